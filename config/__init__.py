@@ -1,0 +1,1 @@
+"""YAML schemas and loading."""

@@ -1,0 +1,143 @@
+"""Reads a YAML file into a schema, and says where it is wrong.
+
+Every scalar is read as text and converted by the schema, so `no`, `on` and `007` stay names.
+"""
+
+import codecs
+import difflib
+import typing
+from pathlib import Path
+from typing import Any, TypeVar
+
+import yaml
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+M = TypeVar("M", bound=BaseModel)
+Where = tuple[str | int, ...]
+
+MAX_BYTES = 1 << 20
+MAX_DEPTH = 32
+MAX_VALUES = 100_000
+"""Counted after aliases are expanded."""
+
+
+class ConfigError(Exception):
+    """A file that cannot be used. The message names the file, the line and the cause."""
+
+
+def load(path: Path, schema: type[M]) -> M:
+    return parse(read_text(path), schema, str(path))
+
+
+def read_text(path: Path) -> str:
+    """Decode UTF-8 or UTF-16, with or without a byte-order mark, and with any line end."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise ConfigError(f"{path} cannot be read: {error.strerror}.") from None
+    if len(data) > MAX_BYTES:
+        raise ConfigError(f"{path} is larger than the limit of 1 MiB.")
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    else:
+        encoding = "utf-8-sig"
+    try:
+        return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ConfigError(f"{path}, line {line}: this is not UTF-8 or UTF-16. Save it as UTF-8.") from None
+
+
+def parse(text: str, schema: type[M], source: str) -> M:
+    reader = _Reader(source)
+    try:
+        depth = 0
+        for event in yaml.parse(text, yaml.BaseLoader):  # before `compose`, which recurses
+            depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+            if depth > MAX_DEPTH:
+                raise reader.wrong(event.start_mark.line + 1, f"nested deeper than {MAX_DEPTH} levels")
+        node = yaml.compose(text, yaml.BaseLoader)
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else 1
+        hint = "; indent with spaces, not tabs" if "'\\t'" in str(error.problem) else ""
+        raise reader.wrong(line, f"not valid YAML: {error.problem}{hint}") from None
+    except yaml.reader.ReaderError as error:
+        line = text.count("\n", 0, error.position) + 1
+        raise reader.wrong(line, "a control character is not allowed here") from None
+    try:
+        return schema.model_validate((node and reader.value(node, ())) or {})
+    except ValidationError as error:
+        where, complaint = explain(schema, error)
+        while where not in reader.lines:
+            where = where[:-1]
+        raise reader.wrong(reader.lines[where], complaint) from None
+
+
+class _Reader:
+    def __init__(self, source: str) -> None:
+        self.source = source
+        self.lines: dict[Where, int] = {(): 1}
+        self._count = 0
+
+    def wrong(self, line: int, complaint: str) -> ConfigError:
+        return ConfigError(f"{self.source}, line {line}: {complaint}" + ("" if complaint[-1] == "?" else "."))
+
+    def value(self, node: yaml.Node, where: Where) -> Any:
+        line = node.start_mark.line + 1
+        self.lines.setdefault(where, line)
+        self._count += 1
+        if self._count > MAX_VALUES or len(where) > MAX_DEPTH:
+            raise self.wrong(line, f"aliases expand past {MAX_VALUES:,} values or {MAX_DEPTH} levels")
+        if isinstance(node, yaml.ScalarNode):
+            return None if node.style is None and node.value in ("", "~", "null") else node.value
+        if isinstance(node, yaml.SequenceNode):
+            return [self.value(item, (*where, index)) for index, item in enumerate(node.value)]
+        inherited: dict[str, Any] = {}
+        own: dict[str, Any] = {}
+        for key, item in node.value:
+            line = key.start_mark.line + 1
+            if not isinstance(key, yaml.ScalarNode):
+                raise self.wrong(line, "a key must be a plain name")
+            if key.value in own:
+                raise self.wrong(line, f"the key {key.value!r} stands twice; remove one")
+            self.lines[(*where, key.value)] = line
+            value = self.value(item, (*where, key.value))
+            if key.value == "<<" and isinstance(value, dict):
+                inherited |= value
+            else:
+                own[key.value] = value
+        return inherited | own
+
+
+def explain(schema: type[BaseModel], failure: ValidationError) -> tuple[Where, str]:
+    """Where the first mistake is, and what it is. An unknown key goes first: it is often the cause."""
+    error: ErrorDetails = min(failure.errors(), key=lambda e: e["type"] != "extra_forbidden")
+    where = tuple(part for part in error["loc"] if part != "[key]")
+    name = ".".join(map(str, where))
+    if error["type"] == "extra_forbidden":
+        known = _keys(schema, where[:-1])
+        near = difflib.get_close_matches(str(where[-1]).lower(), known, n=1, cutoff=0.5)
+        hint = f"Did you mean {near[0]!r}?" if near else f"The keys here are: {', '.join(known)}"
+        return where, f"unknown key {where[-1]!r}. {hint}"
+    if error["type"] == "missing":
+        return where, f"the key {name!r} is missing"
+    if error["type"] in ("model_type", "dict_type"):
+        return where, f"{name or 'the file'} must hold lines of the form 'key: value'"
+    message = error["msg"].removeprefix("Value error, ")
+    if error["type"] != "value_error":
+        message = f"{message.removeprefix('Input ').partition(', unable')[0]}, not {error['input']!r:.60}"
+    return where, f"{name}: {message}" if name else message
+
+
+def _keys(kind: Any, where: Where) -> list[str]:
+    """The keys of the schema that `where` leads to."""
+    if isinstance(kind, type) and issubclass(kind, BaseModel):
+        if not where:
+            return list(kind.model_fields)
+        return _keys(kind.model_fields[str(where[0])].annotation, where[1:])
+    rest = where[1:] if typing.get_origin(kind) in (dict, list, tuple) else where
+    return [key for inner in typing.get_args(kind) for key in _keys(inner, rest)]

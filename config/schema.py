@@ -1,0 +1,151 @@
+"""What archive.yaml and stores/NAME.yaml may hold. docs/configuration.md explains each key."""
+
+import re
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    model_validator,
+)
+
+from archops.config import units
+from archops.config.windows import Window
+
+FORMAT = 1
+DEFAULT_LEVEL = "default"
+
+
+def check_name(name: str) -> str:
+    """A store's, site's or level's name: safe as a file name and on a command line."""
+    if not re.fullmatch(r"\w[\w.-]{0,62}", name):
+        raise ValueError(f"{name!r} is not a name; use up to 63 letters, digits, '.', '_' and '-'")
+    return name
+
+
+def _text(parse: Callable[[str], Any]) -> BeforeValidator:
+    return BeforeValidator(lambda value: parse(value) if isinstance(value, str) else value)
+
+
+def _known_format(number: int) -> int:
+    if number > FORMAT:
+        raise ValueError(f"format {number} was written by a newer archops; upgrade archops to read it")
+    return number
+
+
+Name = Annotated[str, AfterValidator(check_name)]
+Duration = Annotated[float, _text(units.parse_duration), Field(gt=0)]
+Size = Annotated[int, _text(units.parse_size)]
+Rate = Annotated[int, _text(units.parse_rate)]
+Format = Annotated[int, AfterValidator(_known_format)]
+Commas = _text(lambda text: [part.strip() for part in text.split(",")])
+Mode = Annotated[Literal["automatic", "manual"], _text(str.lower)]
+Algorithm = Annotated[
+    Literal["sha256", "sha512", "blake2b", "sha1", "md5"], _text(lambda text: text.lower().replace("-", ""))
+]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _empty_means_default(cls, values: Any) -> Any:
+        if isinstance(values, dict):
+            return {k: v for k, v in values.items() if v is not None or k not in cls.model_fields}
+        return {} if values is None else values
+
+
+class Audit(Section):
+    every: Duration = 90 * units.DAY
+    segments: int = Field(12, ge=1, le=10_000)
+
+
+class Cold(Section):
+    store: Name
+    after: Duration
+
+
+class Level(Section):
+    copies: int = Field(2, ge=1, le=32)
+    distinct: dict[Name, Annotated[int, Field(ge=1)]] = {}
+    stores: Annotated[tuple[Name, ...], Commas] = ()
+    digest: Algorithm = "sha256"
+    audit: Audit = Field(default_factory=Audit)
+    repair: Mode = "automatic"
+    trim: Mode = "automatic"
+    cold: Cold | None = None
+
+    @model_validator(mode="after")
+    def _possible(self) -> Self:
+        for domain, count in self.distinct.items():
+            if count > self.copies:
+                raise ValueError(f"distinct {domain} is {count}, more than copies ({self.copies})")
+        if self.stores and len(set(self.stores)) < self.copies:
+            raise ValueError(f"stores names fewer stores than copies ({self.copies})")
+        return self
+
+    def allows(self, store: str) -> bool:
+        return not self.stores or store in self.stores
+
+
+class Site(Section):
+    description: str = ""
+    domains: dict[Name, str] = {}
+
+
+class Suspect(Section):
+    copies: int = Field(100, ge=0)
+    percent: float = Field(5, gt=0, le=100)
+    all_of: int = Field(10, ge=1)
+
+
+class WorkerSettings(Section):
+    probe_every: Duration = 60
+    retry_after: Duration = 60
+    retry_at_most_every: Duration = 6 * units.HOUR
+    jobs: int = Field(4, ge=1, le=64)
+
+
+class ArchiveSettings(Section):
+    format: Format = FORMAT
+    id: Name
+    name: str = "archive"
+    catalogue: str | None = None
+    lock_timeout: Duration = 15
+    levels: dict[Name, Level]
+    sites: dict[Name, Site] = {}
+    suspect: Suspect = Field(default_factory=Suspect)
+    worker: WorkerSettings = Field(default_factory=WorkerSettings)
+
+
+class StoreSettings(Section):
+    format: Format = FORMAT
+    id: Name
+    location: str = Field(min_length=1)
+    type: Name | None = None
+    site: Name
+    domains: dict[Name, str] = {}
+    read_only: bool = False
+    cold: bool = False
+    folds_case: bool = False
+    reserve: Size = 0
+    bwlimit: Rate | None = None
+    concurrency: int = Field(4, ge=1, le=16)
+    windows: Annotated[tuple[Annotated[Window, PlainValidator(lambda w: Window.parse(str(w)))], ...], Commas] = ()
+    timeout: Duration = 300
+    options: dict[str, str] = {}
+
+    @model_validator(mode="after")
+    def _absolute(self) -> Self:
+        if "://" not in self.location and not self.location.startswith("/"):
+            raise ValueError(f"location must be an absolute path or a URL, not {self.location!r}")
+        return self
+
+    def open_at(self, moment: float) -> bool:
+        return not self.windows or any(window.holds(moment) for window in self.windows)

@@ -1,0 +1,1 @@
+"""The ways in: the command line and the terminal console. No archive logic lives here."""

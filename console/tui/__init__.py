@@ -1,0 +1,1 @@
+"""The terminal console. It reads the catalogue and files requests; a worker does the work."""

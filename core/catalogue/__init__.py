@@ -1,0 +1,1 @@
+"""The catalogue: its tables, its connection, and the queries that operations share."""

@@ -1,0 +1,160 @@
+"""The connection to the catalogue. One call is one transaction."""
+
+import sqlite3
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+from urllib.parse import quote_from_bytes
+
+import aiosqlite
+import anyio
+from sqlalchemy import Connection, NullPool
+from sqlalchemy.exc import DBAPIError
+from sqlalchemy.ext.asyncio import AsyncConnection, create_async_engine
+
+from archops.core.catalogue import tables as t
+from archops.core.errors import CatalogueError, Refused
+from archops.storage.local.mounts import NETWORK, whereabouts
+
+T = TypeVar("T")
+
+_CAUSES = {
+    "SQLITE_BUSY": "is locked by another program. Wait, or find the program with: fuser -v {path}",
+    "SQLITE_FULL": "is on a full disk. Free some room there, and run the command again",
+    "SQLITE_READONLY": "is read-only. Check its permissions, and how its disk is mounted",
+    "SQLITE_CANTOPEN": "cannot be opened. Check its directory's permissions, and that its disk is writable",
+    "SQLITE_IOERR": "gave an I/O error. Check whether its disk is full or failing",
+    "SQLITE_CORRUPT": "is damaged. Put a backup of it in its place",
+    "SQLITE_NOTADB": "is not a database. Put a backup of it in its place",
+}
+
+
+def locate(directory: Path, url: str | None) -> Path:
+    """The catalogue's file. Raise `Refused` for a place where SQLite's locks cannot be trusted."""
+    if url and not url.startswith("sqlite:///"):
+        raise Refused("the catalogue must be an SQLite file, written like sqlite:////var/lib/archops.db.")
+    path = directory / (url.removeprefix("sqlite:///") if url else "catalogue.db")
+    if (filesystem := whereabouts(path).filesystem) in NETWORK:
+        raise Refused(
+            f"the catalogue {path} is on a network file system ({filesystem}), where it can be corrupted.\n"
+            "Keep it on a local disk: use `init --catalogue sqlite:////PATH`, or `catalogue:` in archive.yaml."
+        )
+    return path
+
+
+class Catalogue:
+    """Has one connection that writes and one that reads, so a screen never waits for a job."""
+
+    def __init__(self, path: Path, lock_timeout: float, *, read_only: bool = False) -> None:
+        self.path, self.read_only = path, read_only
+        self._lock_timeout = lock_timeout
+        self._mode = "ro" if read_only else "rw"
+        self._engine = create_async_engine("sqlite+aiosqlite://", async_creator=self._connect, poolclass=NullPool)
+        self._locks = {True: anyio.Lock(), False: anyio.Lock()}
+        self._connections: dict[bool, AsyncConnection] = {}
+
+    async def _connect(self) -> aiosqlite.Connection:
+        uri = f"file:{quote_from_bytes(bytes(self.path))}?mode={self._mode}"
+        connection = await aiosqlite.connect(uri, uri=True, timeout=self._lock_timeout, isolation_level=None)
+        try:
+            await connection.executescript(
+                "PRAGMA synchronous=FULL; PRAGMA foreign_keys=ON; PRAGMA cache_size=-16000;"
+                "PRAGMA wal_autocheckpoint=8000; PRAGMA journal_size_limit=67108864;"
+                + ("PRAGMA journal_mode=WAL;" if self._mode == "rwc" else "")
+            )
+        except BaseException:
+            await connection.close()
+            raise
+        return connection
+
+    @asynccontextmanager
+    async def _explained(self) -> AsyncIterator[None]:
+        try:
+            yield
+        except (DBAPIError, sqlite3.Error) as error:
+            name: str = getattr(getattr(error, "orig", error), "sqlite_errorname", "")
+            cause = _CAUSES.get("_".join(name.split("_")[:2]))
+            if cause is None:
+                raise
+            raise CatalogueError(
+                f"the catalogue {self.path} {cause.format(path=self.path)}.\nNo stored file was harmed."
+            ) from None
+
+    async def transact(self, work: Callable[[Connection], T], *, write: bool) -> T:
+        """Run `work` in a transaction, which no cancellation interrupts once it has begun."""
+        if write and self.read_only:
+            raise Refused("the archive is open read-only. Leave out --read-only to change it.")
+
+        def whole(connection: Connection) -> T:
+            try:
+                connection.exec_driver_sql("BEGIN IMMEDIATE" if write else "BEGIN")
+                result = work(connection)
+                connection.commit()
+            except BaseException:
+                connection.rollback()
+                raise
+            return result
+
+        async with self._locks[write], self._explained():
+            with anyio.CancelScope(shield=True):
+                if write not in self._connections:
+                    self._connections[write] = await self._engine.connect()
+                return await self._connections[write].run_sync(whole)
+        raise AssertionError("a shielded scope is never cancelled")
+
+    async def create(self, archive_id: str) -> None:
+        def build(connection: Connection) -> None:
+            _migrate(connection)
+            connection.execute(t.identity.insert().values(archive=archive_id))
+
+        self._mode = "rwc"
+        await self.transact(build, write=True)
+
+    async def check(self, archive_id: str) -> None:
+        """Make sure that this is the archive's catalogue, and bring its schema up to date."""
+        if not self.path.exists():
+            raise Refused(
+                f"the catalogue {self.path} is missing. The stores were not touched.\n"
+                "Is its disk mounted? If it is lost, put a backup of it in its place."
+            )
+
+        def identify(connection: Connection) -> Any:
+            if not connection.exec_driver_sql("SELECT 1 FROM sqlite_master WHERE name = 'identity'").first():
+                return None, None
+            return connection.exec_driver_sql("SELECT version_num, archive FROM alembic_version, identity").one()
+
+        revision, owner = await self.transact(identify, write=False)
+        if owner != archive_id:
+            raise Refused(
+                f"{self.path} is not this archive's catalogue. Check `id` and `catalogue` in archive.yaml."
+            )
+        if revision > t.REVISION:
+            raise Refused(f"the catalogue {self.path} was written by a newer archops. Upgrade archops.")
+        if revision < t.REVISION:
+            await self.transact(lambda connection: self._upgrade(connection, revision), write=True)
+
+    def _upgrade(self, connection: Connection, revision: str) -> None:
+        backup = self.path.with_name(f"{self.path.name}.revision-{revision}")
+        if connection.exec_driver_sql("SELECT version_num FROM alembic_version").scalar() == revision:
+            source, target = sqlite3.connect(self.path), sqlite3.connect(backup)
+            try:
+                source.backup(target)  # our write lock keeps it still
+            finally:
+                source.close()
+                target.close()
+            _migrate(connection)
+
+    async def close(self) -> None:
+        with anyio.CancelScope(shield=True):
+            while self._connections:
+                await self._connections.popitem()[1].close()
+
+
+def _migrate(connection: Connection) -> None:
+    from alembic import command
+    from alembic.config import Config
+
+    config = Config(attributes={"connection": connection})
+    config.set_main_option("script_location", str(Path(__file__).with_name("revisions")).replace("%", "%%"))
+    command.upgrade(config, "head")

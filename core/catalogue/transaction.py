@@ -1,0 +1,85 @@
+"""One transaction, with the events and totals that must commit with it."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+from sqlalchemy import Connection, CursorResult, Executable, Table, bindparam
+
+from archops.config.files import Config
+from archops.core.catalogue import spreads
+from archops.core.catalogue import tables as t
+from archops.core.estate import Estate
+
+Row = Mapping[str, Any]
+
+
+class Tx:
+    def __init__(self, connection: Connection, config: Config, now: float, actor: str, job_id: int | None):
+        self.connection, self.config = connection, config
+        self.now, self.actor, self.job_id = now, actor, job_id
+        self.touched: set[int] = set()
+        """Files whose versions or copies changed; their health is counted again at the commit."""
+        self._events: list[Row] = []
+
+    def run(self, statement: Executable) -> CursorResult[Any]:
+        return self.connection.execute(statement)
+
+    def rows(self, statement: Executable) -> Sequence[Any]:
+        return self.connection.execute(statement).all()
+
+    def row(self, statement: Executable) -> Any:
+        return self.connection.execute(statement).first()
+
+    def value(self, statement: Executable) -> Any:
+        return self.connection.execute(statement).scalar()
+
+    def insert(self, table: Table, rows: Sequence[Row]) -> None:
+        if rows:
+            self.connection.execute(table.insert(), rows)
+
+    def update(self, table: Table, rows: Sequence[Row], **same: Any) -> None:
+        """Set columns row by row; each row names its id as `row`."""
+        if rows:
+            self.connection.execute(table.update().where(table.c.id == bindparam("row")).values(same), rows)
+
+    def set(self, table: Table, row: int, **values: Any) -> None:
+        self.run(table.update().where(table.c.id == row).values(values))
+
+    @cached_property
+    def estate(self) -> Estate:
+        """The stores and collections as this transaction first saw them."""
+        return Estate(self.config, self.rows(t.store.select()), self.rows(t.collection.select()))
+
+    def event(
+        self,
+        kind: str,
+        message: str,
+        severity: str = "info",
+        *,
+        store_id: int | None = None,
+        collection_id: int | None = None,
+        file_id: int | None = None,
+        path: bytes | None = None,
+    ) -> None:
+        self._events.append(
+            {
+                "at": self.now,
+                "actor": self.actor,
+                "job_id": self.job_id,
+                "kind": kind,
+                "severity": severity,
+                "message": message,
+                "store_id": store_id,
+                "collection_id": collection_id,
+                "file_id": file_id,
+                "path": path,
+            }
+        )
+
+    def settle(self) -> None:
+        """Write the totals and events gathered so far. The commit does this too."""
+        if self.touched:
+            spreads.recount(self.connection, self.touched)
+        self.insert(t.event, self._events)
+        self.touched, self._events = set(), []

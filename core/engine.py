@@ -1,0 +1,213 @@
+"""An open archive: its configuration, its catalogue and its stores."""
+
+import os
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+from pathlib import Path
+from typing import TypeVar
+
+import anyio
+from sqlalchemy import Connection
+
+from archops.config import files
+from archops.config.document import ConfigError
+from archops.config.files import Config
+from archops.core.catalogue import tables as t
+from archops.core.catalogue.database import Catalogue, locate
+from archops.core.catalogue.transaction import Tx
+from archops.core.errors import BadConfig, NoArchive, Refused
+from archops.core.estate import Estate, Mode, StoreView
+from archops.core.surroundings import Surroundings
+from archops.core.tasks import together
+from archops.storage.contract import Space, Spec, Store
+from archops.storage.errors import StoreError, Unreachable
+from archops.storage.names import printable
+from archops.storage.registry import type_of
+from archops.storage.wrappers import RateLimited, ReadOnlyStore, Retrying
+
+T = TypeVar("T")
+
+
+async def create(directory: Path, copies: int, catalogue_url: str | None, around: Surroundings) -> None:
+    """Make a new archive. archive.yaml comes last, so a half-made archive is none."""
+    if not 1 <= copies <= 32:
+        raise Refused(f"copies must be from 1 to 32, not {copies}.")
+    path = locate(directory, catalogue_url)
+    for existing in (directory / files.ARCHIVE_FILE, path):
+        if os.path.lexists(existing):
+            raise Refused(f"{existing} exists already, and was left alone. Choose another directory with -A.")
+    archive_id = around.new_id()
+    catalogue = Catalogue(path, 15)
+    try:
+        try:
+            directory.mkdir(parents=True, exist_ok=True)
+            await catalogue.create(archive_id)
+        finally:
+            await catalogue.close()
+        text = files.archive_text(archive_id, printable(directory.name) or "archive", copies, catalogue_url)
+        files.write(directory / files.ARCHIVE_FILE, text)
+    except BaseException as error:
+        if path.is_file():
+            path.unlink()
+        if isinstance(error, OSError):
+            raise Refused(f"cannot make an archive in {directory}: {error.strerror}. Choose another with -A.") from None
+        raise
+
+
+def _load(directory: Path) -> Config:
+    try:
+        return files.load(directory)
+    except ConfigError as error:
+        raise BadConfig(str(error)) from None
+
+
+class Engine:
+    def __init__(self, directory: Path, around: Surroundings, read_only: bool) -> None:
+        try:
+            (directory / files.ARCHIVE_FILE).lstat()
+        except (FileNotFoundError, NotADirectoryError):
+            raise NoArchive(
+                f"there is no archive in {directory}.\n"
+                "Make one with `archops init`, or name yours with -A DIR or $ARCHOPS_ARCHIVE."
+            ) from None
+        except OSError:
+            pass  # loading names the cause
+        self.directory, self.around, self.read_only = directory, around, read_only
+        self.clock, self.pace = around.clock, around.pace
+        self._fingerprint = files.fingerprint(directory)
+        self.config = _load(directory)
+        self.config_error: str | None = None
+        """Why a changed configuration was not taken up; the last good one stays in force."""
+        settings = self.config.archive
+        path = locate(directory, settings.catalogue)
+        self.catalogue = Catalogue(path, settings.lock_timeout, read_only=read_only)
+        self.presence = around.presence(directory / "run")
+        self._stores: dict[object, Store] = {}
+
+    @classmethod
+    @asynccontextmanager
+    async def open(
+        cls, directory: Path, around: Surroundings | None = None, *, read_only: bool = False
+    ) -> AsyncIterator["Engine"]:
+        engine = cls(Path(os.path.abspath(directory)), around or Surroundings(), read_only)
+        try:
+            await engine.catalogue.check(engine.config.archive.id)
+            await engine._enrol_stores()
+            yield engine
+        finally:
+            with anyio.move_on_after(10, shield=True):
+                for store in engine._stores.values():
+                    await store.close()
+            await engine.catalogue.close()
+
+    def _in_tx(self, work: Callable[[Tx], T], actor: str | None, job_id: int | None) -> Callable[[Connection], T]:
+        def whole(connection: Connection) -> T:
+            tx = Tx(connection, self.config, self.clock.now(), actor or self.around.actor, job_id)
+            result = work(tx)
+            tx.settle()
+            return result
+
+        return whole
+
+    async def read(self, work: Callable[[Tx], T]) -> T:
+        return await self.catalogue.transact(self._in_tx(work, None, None), write=False)
+
+    async def write(self, work: Callable[[Tx], T], actor: str | None = None, job_id: int | None = None) -> T:
+        return await self.catalogue.transact(self._in_tx(work, actor, job_id), write=True)
+
+    async def estate(self) -> Estate:
+        return await self.read(lambda tx: tx.estate)
+
+    def must_be_writable(self) -> None:
+        """For changes that begin outside the catalogue, which guards itself."""
+        if self.read_only:
+            raise Refused("the archive is open read-only. Leave out --read-only to change it.")
+
+    async def refresh(self) -> None:
+        """Take up changed configuration files."""
+        if (found := files.fingerprint(self.directory)) == self._fingerprint:
+            return
+        before = self.config
+        try:
+            self.config = _load(self.directory)
+            await self._enrol_stores()
+            self.config_error = None
+        except BadConfig as error:
+            self.config, self.config_error = before, str(error)
+        self._fingerprint = found
+
+    async def _enrol_stores(self) -> None:
+        """Give each configured store its row in the catalogue."""
+
+        def news(tx: Tx) -> dict[str, str]:
+            known = {row.uid: row.name for row in tx.rows(t.store.select())}
+            return {s.id: name for name, s in self.config.stores.items() if known.get(s.id) != name}
+
+        def enrol(tx: Tx) -> None:
+            for uid, name in news(tx).items():
+                rename = t.store.update().where(t.store.c.uid == uid).values(name=name).returning(t.store.c.id)
+                add = t.store.insert().values(uid=uid, name=name, mode=Mode.ONLINE).returning(t.store.c.id)
+                if row := tx.value(rename):
+                    tx.event("store", f'renamed to "{name}"', store_id=row)
+                else:
+                    location = printable(self.config.stores[name].location)
+                    tx.event("store", f"added at {location}", store_id=tx.value(add))
+
+        if await self.read(lambda tx: tx.estate and news(tx)) and not self.read_only:
+            await self.write(enrol)
+
+    def store(self, view: StoreView) -> Store:
+        """A store inside the wrappers that all jobs share. Raise `Unreachable` if it may not be used."""
+        if view.closed:
+            raise Unreachable(view.closed)
+        s = view.settings
+        key = (view.name, s.id, s.location, s.type, s.timeout, s.read_only, *s.options.items())
+        if key not in self._stores:
+            try:
+                spec = Spec(view.name, s.location, s.id, s.timeout, s.options)
+                store = self.around.open_store(s.type or type_of(s.location), spec)
+            except StoreError as error:
+                raise Unreachable(str(error)) from None
+            if s.read_only or self.read_only:
+                store = ReadOnlyStore(store)
+            self._stores[key] = RateLimited(
+                Retrying(store, self.clock), self.clock, lambda: self.config.stores.get(view.name, s).bwlimit
+            )
+        return self._stores[key]
+
+    async def probe(self, view: StoreView) -> Space | Unreachable | None:
+        """Check a store's marker. Write to the catalogue only if the answer is news."""
+        answer: Space | Unreachable | None = Unreachable(f"no answer within {self.pace.probe_timeout:g} s")
+        with anyio.move_on_after(self.pace.probe_timeout):
+            try:
+                answer = await self.store(view).probe()
+            except Unreachable as error:
+                answer = error
+        reason = str(answer) if isinstance(answer, Unreachable) else None
+        space = answer if isinstance(answer, Space) else None
+        drifted = space and (view.free is None or abs(space.free - view.free) > space.total / 200)
+
+        def note(tx: Tx) -> None:
+            was = tx.estate.stores[view.id]
+            if space:
+                tx.set(t.store, view.id, total=space.total, free=space.free)
+            since = (was.unreachable_since or tx.now) if reason else None
+            tx.set(t.store, view.id, unreachable=reason, unreachable_since=since)
+            if reason and not was.unreachable:
+                tx.event("unreachable", f"stopped answering: {reason}", "error", store_id=view.id)
+            elif was.unreachable and not reason:
+                tx.event("reachable", "answers again", store_id=view.id)
+
+        if (drifted or reason != view.unreachable) and not self.read_only and not view.closed:
+            await self.write(note)
+        return answer
+
+    async def probe_all(self) -> dict[int, Space | Unreachable | None]:
+        """Probe every store in use, all at once, so that a hung one delays no other."""
+        answers: dict[int, Space | Unreachable | None] = {}
+
+        async def one(view: StoreView) -> None:
+            answers[view.id] = await self.probe(view)
+
+        await together([one(view) for view in (await self.estate()).present()])
+        return answers

@@ -1,0 +1,1 @@
+"""Durable, resumable work: the queue, and the runner that claims, does and records batches."""

@@ -1,0 +1,1 @@
+"""Simulated and scratch archives."""

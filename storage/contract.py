@@ -1,0 +1,244 @@
+"""The contract between the engine and every kind of store."""
+
+from abc import ABC, abstractmethod
+from collections.abc import AsyncGenerator, Awaitable, Callable, Mapping, Sequence
+from contextlib import aclosing
+from dataclasses import dataclass, field
+from enum import Enum, IntEnum
+from typing import NamedTuple, TypeVar
+
+from archops.storage.errors import NotFound, StoreError, Unreachable
+from archops.storage.layout import MARKER, Marker
+from archops.storage.names import printable
+
+T = TypeVar("T")
+A = TypeVar("A")
+
+Key = bytes
+"""A relative name with `/` between its parts, none of which is empty, `.` or `..`."""
+
+Meter = Callable[[int], Awaitable[None]]
+"""Told of each run of bytes that a checksum reads. It may wait, which slows the read."""
+
+Stream = AsyncGenerator[bytes, None]
+
+
+class Ability(Enum):
+    LIST = "list"
+    RENAME = "rename"
+    SPACE = "space"
+
+
+class Kind(IntEnum):
+    FILE = 0
+    DIRECTORY = 1
+    LINK = 2
+    SPECIAL = 3
+
+
+class Info(NamedTuple):
+    """What a store knows of a key without reading it. Only `size` is required."""
+
+    size: int
+    mtime_ns: int | None = None
+    mode: int | None = None
+    kind: int = Kind.FILE
+    ctime_ns: int | None = None
+    place: int | None = None
+    """Equal for two keys, in any stores, that are the same bytes on the same medium."""
+    linked: bool = False
+    """Whether the same bytes have another name."""
+
+
+class Reading(NamedTuple):
+    digest: bytes
+    info: Info
+
+
+class Content(NamedTuple):
+    """A file's bytes: whole if it is small, otherwise a function that starts a stream."""
+
+    info: Info
+    data: bytes | Callable[[], Stream]
+
+    @classmethod
+    def of(cls, data: bytes) -> "Content":
+        return cls(Info(len(data)), data)
+
+    async def stream(self) -> Stream:
+        if isinstance(self.data, bytes):
+            yield self.data
+            return
+        async with aclosing(self.data()) as chunks:
+            async for chunk in chunks:
+                yield chunk
+
+    async def read(self) -> bytes:
+        """All the bytes at once; for contents known to be small."""
+        return self.data if isinstance(self.data, bytes) else b"".join([c async for c in self.stream()])
+
+
+class Entry(NamedTuple):
+    """One row of a listing. `error` says why this key, or what lies below it, was not seen."""
+
+    key: Key
+    info: Info
+    target: bytes | None = None
+    error: str | None = None
+
+
+@dataclass(frozen=True)
+class Space:
+    total: int
+    free: int
+    writable: bool = True
+
+
+@dataclass(frozen=True)
+class Spec:
+    """What a back end is opened with. `id` is None until the store has its marker."""
+
+    name: str
+    location: str
+    id: str | None = None
+    timeout: float = 300.0
+    options: Mapping[str, str] = field(default_factory=dict)
+
+
+class Store(ABC):
+    """One storage system.
+
+    A back end writes the five operations. Each has a batch form that gives a result or a
+    `StoreError` for every item, in order, and raises none; override it to go faster.
+    """
+
+    abilities: frozenset[Ability] = frozenset()
+
+    def __init__(self, spec: Spec) -> None:
+        self.spec = spec
+
+    @abstractmethod
+    async def exists(self, key: Key) -> Info | None:
+        """Describe what is at `key`, or give None. Raise `Unreachable` rather than guess."""
+
+    @abstractmethod
+    async def get(self, key: Key) -> Content:
+        """Read from the medium. The stream, too, may raise a `StoreError`."""
+
+    @abstractmethod
+    async def save(self, key: Key, content: Content) -> None:
+        """Write a new key durably, with the content's mtime and mode where the store has them.
+
+        Raise `Taken` rather than replace. If the content's stream raises, leave nothing.
+        A store without `RENAME` must also leave nothing at the key if the process dies.
+        """
+
+    @abstractmethod
+    async def checksum(
+        self, key: Key, algorithm: str, *, flush: bool = False, meter: Meter | None = None
+    ) -> Reading:
+        """Hash the bytes on the medium: no cache, no stored checksum.
+
+        `algorithm` is a `hashlib` name. With `flush`, first make bytes that someone else
+        wrote durable.
+        """
+
+    @abstractmethod
+    async def delete(self, key: Key, expect: Info | None = None) -> None:
+        """Remove `key`; an absent key is no error. Raise `Changed` unless it is as `expect`."""
+
+    async def close(self) -> None:  # noqa: B027
+        """Release connections and processes."""
+
+    async def rename(self, old: Key, new: Key) -> None:
+        """`RENAME`: move a key durably. Raise `Taken` rather than replace."""
+        raise StoreError(f'store "{self.spec.name}" cannot rename')
+
+    def entries(self, prefix: Key = b"") -> AsyncGenerator[Sequence[Entry], None]:
+        """`LIST`: everything below the directory `prefix`, in pages, in any order."""
+        raise StoreError(f'store "{self.spec.name}" cannot list')
+
+    async def space(self) -> Space:
+        """`SPACE`: the store's size and the room left in it."""
+        raise StoreError(f'store "{self.spec.name}" does not know its free space')
+
+    async def probe(self) -> Space | None:
+        """Check the marker, and raise `Unreachable` unless this is the store it should be."""
+        where = printable(self.spec.location)
+        try:
+            marker = Marker.decode(await (await self.get(MARKER)).read())
+            if marker.store != self.spec.id:
+                raise ValueError(f'the marker of another store ("{printable(marker.name)}")')
+            return await self.space() if Ability.SPACE in self.abilities else None
+        except NotFound:
+            raise Unreachable(f"{where} has no store marker") from None
+        except ValueError as error:
+            raise Unreachable(f"{where} has {error}") from None
+        except Unreachable:
+            raise
+        except StoreError as error:
+            raise Unreachable(f"the store marker in {where} cannot be read: {error}") from None
+
+    async def exists_many(self, keys: Sequence[Key]) -> Sequence[Info | StoreError | None]:
+        return await _each(self.exists, keys)
+
+    async def get_many(self, keys: Sequence[Key]) -> Sequence[Content | StoreError]:
+        return await _each(self.get, keys)
+
+    async def save_many(self, items: Sequence[tuple[Key, Content]]) -> Sequence[StoreError | None]:
+        return await _each(lambda item: self.save(*item), items)
+
+    async def checksum_many(
+        self, items: Sequence[tuple[Key, str]], *, flush: bool = False, meter: Meter | None = None
+    ) -> Sequence[Reading | StoreError]:
+        return await _each(lambda item: self.checksum(*item, flush=flush, meter=meter), items)
+
+    async def delete_many(self, items: Sequence[tuple[Key, Info | None]]) -> Sequence[StoreError | None]:
+        return await _each(lambda item: self.delete(*item), items)
+
+    async def rename_many(self, items: Sequence[tuple[Key, Key]]) -> Sequence[StoreError | None]:
+        return await _each(lambda item: self.rename(*item), items)
+
+
+class BatchStore(Store):
+    """A store that writes the batch forms, and gets the single forms from them."""
+
+    async def exists(self, key: Key) -> Info | None:
+        return only(await self.exists_many([key]))
+
+    async def get(self, key: Key) -> Content:
+        return only(await self.get_many([key]))
+
+    async def save(self, key: Key, content: Content) -> None:
+        only(await self.save_many([(key, content)]))
+
+    async def checksum(
+        self, key: Key, algorithm: str, *, flush: bool = False, meter: Meter | None = None
+    ) -> Reading:
+        return only(await self.checksum_many([(key, algorithm)], flush=flush, meter=meter))
+
+    async def delete(self, key: Key, expect: Info | None = None) -> None:
+        only(await self.delete_many([(key, expect)]))
+
+    async def rename(self, old: Key, new: Key) -> None:
+        only(await self.rename_many([(old, new)]))
+
+
+def only(results: Sequence[T | StoreError]) -> T:
+    """The result of a batch of one, with a failure raised."""
+    (result,) = results
+    if isinstance(result, StoreError):
+        raise result
+    return result
+
+
+async def _each(operation: Callable[[A], Awaitable[T]], items: Sequence[A]) -> list[T | StoreError]:
+    results: list[T | StoreError] = []
+    for item in items:
+        try:
+            results.append(await operation(item))
+        except Unreachable as error:  # or each of the rest would wait out the same timeout
+            return results + [error] * (len(items) - len(results))
+        except StoreError as error:
+            results.append(error)
+    return results

@@ -1,0 +1,69 @@
+"""Where things lie in a store. docs/stores.md describes the same for people."""
+
+import hashlib
+import json
+import re
+from dataclasses import dataclass
+
+PRIVATE = b".archops"
+MARKER = PRIVATE + b"/store.json"
+PARTIAL = PRIVATE + b"/partial"
+QUARANTINE = PRIVATE + b"/quarantine"
+VERSIONS = PRIVATE + b"/versions"
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Marker:
+    """What tells a store from an empty mount point or a swapped disk."""
+
+    store: str
+    archive: str
+    name: str
+
+    def encode(self) -> bytes:
+        fields = {"format": FORMAT, "store": self.store, "archive": self.archive, "name": self.name}
+        return json.dumps(fields, indent=2).encode() + b"\n"
+
+    @classmethod
+    def decode(cls, data: bytes) -> "Marker":
+        """Raise `ValueError` if the marker is garbled or of a later format."""
+        try:
+            fields = json.loads(data)
+            if fields["format"] <= FORMAT:
+                return cls(str(fields["store"]), str(fields["archive"]), str(fields["name"]))
+        except (ValueError, KeyError, TypeError):
+            raise ValueError("a garbled store marker") from None
+        raise ValueError("the store marker of a newer archops")
+
+
+def plain_key(collection: str, path: bytes) -> bytes:
+    """The key of a file's current version."""
+    return collection.encode() + b"/" + path
+
+
+def private_key(plain: bytes, number: int, digest: bytes) -> bytes:
+    """The key of an earlier version, or of one whose name the store cannot hold.
+
+    It depends on nothing random, so a resumed job finds what it wrote before.
+    """
+    tag = hashlib.sha256(b"%s\0%d\0%s" % (plain, number, digest)).hexdigest()[:24].encode()
+    return b"%s/%s/%s.v%d.%s" % (VERSIONS, tag[:2], tag, number, _tame(plain))
+
+
+def quarantine_key(key: bytes, unique: str) -> bytes:
+    return b"%s/%s.%s" % (QUARANTINE, unique.encode(), _tame(key))
+
+
+def partial_key(holder: str, batch: int, number: int) -> bytes:
+    return b"%s/%s/%d/%d" % (PARTIAL, holder.encode(), batch, number)
+
+
+def partial_holder(key: bytes) -> str:
+    """Who wrote a partial key."""
+    return key.removeprefix(PARTIAL + b"/").partition(b"/")[0].decode("ascii", "replace")
+
+
+def _tame(key: bytes) -> bytes:
+    """The last part of a key in characters that every store takes, as a hint for people."""
+    return re.sub(rb"[^A-Za-z0-9._-]", b"_", key.rpartition(b"/")[2][-60:]).rstrip(b".") or b"_"
