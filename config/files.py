@@ -73,7 +73,9 @@ def archive_text(archive_id: str, name: str, copies: int, catalogue: str | None)
         format=FORMAT,
         id=archive_id,
         name=_dump({"name": name}).rstrip(),
-        catalogue=_dump({"catalogue": catalogue}).rstrip() if catalogue else "# catalogue: sqlite:////var/lib/x.db",
+        catalogue=_dump({"catalogue": catalogue}).rstrip()
+        if catalogue
+        else "# catalogue: sqlite:////var/lib/x.db",
         copies=copies,
         sites=min(copies, 2),
         strict=max(copies, 3),

@@ -137,7 +137,9 @@ class StoreSettings(Section):
     reserve: Size = 0
     bwlimit: Rate | None = None
     concurrency: int = Field(4, ge=1, le=16)
-    windows: Annotated[tuple[Annotated[Window, PlainValidator(lambda w: Window.parse(str(w)))], ...], Commas] = ()
+    windows: Annotated[
+        tuple[Annotated[Window, PlainValidator(lambda w: Window.parse(str(w)))], ...], Commas
+    ] = ()
     timeout: Duration = 300
     options: dict[str, str] = {}
 

@@ -50,7 +50,9 @@ async def create(directory: Path, copies: int, catalogue_url: str | None, around
         if path.is_file():
             path.unlink()
         if isinstance(error, OSError):
-            raise Refused(f"cannot make an archive in {directory}: {error.strerror}. Choose another with -A.") from None
+            raise Refused(
+                f"cannot make an archive in {directory}: {error.strerror}. Choose another with -A."
+            ) from None
         raise
 
 
@@ -100,7 +102,9 @@ class Engine:
                     await store.close()
             await engine.catalogue.close()
 
-    def _in_tx(self, work: Callable[[Tx], T], actor: str | None, job_id: int | None) -> Callable[[Connection], T]:
+    def _in_tx(
+        self, work: Callable[[Tx], T], actor: str | None, job_id: int | None
+    ) -> Callable[[Connection], T]:
         def whole(connection: Connection) -> T:
             tx = Tx(connection, self.config, self.clock.now(), actor or self.around.actor, job_id)
             result = work(tx)
@@ -145,7 +149,9 @@ class Engine:
 
         def enrol(tx: Tx) -> None:
             for uid, name in news(tx).items():
-                rename = t.store.update().where(t.store.c.uid == uid).values(name=name).returning(t.store.c.id)
+                rename = (
+                    t.store.update().where(t.store.c.uid == uid).values(name=name).returning(t.store.c.id)
+                )
                 add = t.store.insert().values(uid=uid, name=name, mode=Mode.ONLINE).returning(t.store.c.id)
                 if row := tx.value(rename):
                     tx.event("store", f'renamed to "{name}"', store_id=row)

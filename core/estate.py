@@ -2,7 +2,7 @@
 
 from collections.abc import Collection as Some
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from typing import Any
 
@@ -38,6 +38,10 @@ class StoreView:
     unreachable_since: float | None = None
     total: int | None = None
     free: int | None = None
+
+    def as_probed(self, down: Mapping[int, str | None]) -> "StoreView":
+        """With a fresh answer from a probe, if `down` has one, in place of the recorded one."""
+        return replace(self, unreachable=down[self.id]) if self.id in down and not self.closed else self
 
     @property
     def gone(self) -> bool:
@@ -89,7 +93,11 @@ class Estate:
         named = {settings.id: (name, settings) for name, settings in config.stores.items()}
         self.stores: dict[int, StoreView] = {}
         for row in stores:
-            absent = StoreSettings.model_construct(id=row.uid, location="", site="") if row.uid not in named else None
+            absent = (
+                StoreSettings.model_construct(id=row.uid, location="", site="")
+                if row.uid not in named
+                else None
+            )
             name, settings = (row.name, absent) if absent else named[row.uid]
             self.stores[row.id] = StoreView(
                 row.id, name, settings, {} if absent else config.domains(settings), Mode(row.mode), not absent,
@@ -127,7 +135,9 @@ class Estate:
 
     def good(self, marks: Marks, without: Some[int] = ()) -> tuple[int, ...]:
         """The stores that hold a good copy."""
-        return tuple(s for s, m in marks.items() if m == Mark.OK and self.stores[s].counts and s not in without)
+        return tuple(
+            s for s, m in marks.items() if m == Mark.OK and self.stores[s].counts and s not in without
+        )
 
     def shortfall(self, collection_id: int, stores: Iterable[int]) -> int:
         """How far good copies in these stores are from the collection's level; 0 if they meet it."""
@@ -136,6 +146,12 @@ class Estate:
             domains = [self.stores[store].domains for store in key[1]]
             found = self._shortfalls[key] = health.shortfall(self.collections[collection_id].level, domains)
         return found
+
+    def helps(self, collection_id: int, good: Sequence[int], store: int) -> bool:
+        """Whether a further copy in `store` would bring these nearer to the level."""
+        level = self.collections[collection_id].level
+        before, after = ([self.stores[s].domains for s in held] for held in (good, [*good, store]))
+        return health.gaps(level, after) < health.gaps(level, before)
 
     def health(self, collection_id: int, marks: Marks, without: Some[int] = ()) -> Health:
         """A version's health, as it would be if the stores in `without` were lost."""

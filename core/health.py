@@ -89,8 +89,14 @@ def spans(level: Level, domains: Sequence[Mapping[str, str]]) -> dict[str, int]:
 
 def shortfall(level: Level, domains: Sequence[Mapping[str, str]]) -> int:
     """The fewest further copies that could meet the level, given the good copies' domains."""
-    gaps = [level.distinct[name] - count for name, count in spans(level, domains).items()]
-    return max(0, level.copies - len(domains), *gaps)
+    lacking = [level.distinct[name] - count for name, count in spans(level, domains).items()]
+    return max(0, level.copies - len(domains), *lacking)
+
+
+def gaps(level: Level, domains: Sequence[Mapping[str, str]]) -> int:
+    """All that is lacking, added up. Unlike `shortfall`, it falls with every copy that helps at all."""
+    lacking = [level.distinct[name] - count for name, count in spans(level, domains).items()]
+    return sum(max(gap, 0) for gap in (level.copies - len(domains), *lacking))
 
 
 def demand(level: Level) -> str:

@@ -46,11 +46,12 @@ class Placement:
         self, collection_id: int, good: Sequence[int], fitting: Sequence[int], prefer: Collection[int]
     ) -> list[int]:
         stores, level = self._estate.stores, self._estate.collections[collection_id].level
-        open_ = [s for s in fitting if s not in good and not stores[s].refuses and level.allows(stores[s].name)]
+        open_ = [
+            s for s in fitting if s not in good and not stores[s].refuses and level.allows(stores[s].name)
+        ]
 
         def gaps(held: Sequence[int]) -> int:
-            spans = health.spans(level, [stores[s].domains for s in held])
-            return max(level.copies - len(held), 0) + sum(max(level.distinct[d] - n, 0) for d, n in spans.items())
+            return health.gaps(level, [stores[s].domains for s in held])
 
         def merit(store: int) -> tuple[object, ...]:
             new_site = all(stores[s].domains.get("site") != stores[store].domains["site"] for s in held)

@@ -16,7 +16,8 @@ class Problem:
     path: bytes
     store: str | None
     verdict: str
-    """`corrupt`, `missing`, `unchecked`, `failed`, `blocked`, `lost`, `skipped` or `unknown`."""
+    """`corrupt`, `missing`, `unchecked`, `failed`, `blocked`, `lost`, `below_level`, `skipped`
+    or `unknown`."""
     reason: str
 
 

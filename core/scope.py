@@ -22,6 +22,29 @@ MOST_PATHS = 400
 
 
 @dataclass(frozen=True)
+class Selection:
+    """A scope as a user names it."""
+
+    store: str | None = None
+    collection: str | None = None
+    paths: Sequence[str | bytes] = ()
+
+    @property
+    def params(self) -> dict[str, Any]:
+        paths = sorted({os.fsdecode(path) for path in self.paths})
+        return {"store": self.store, "collection": self.collection, "paths": paths}
+
+    @property
+    def words(self) -> str:
+        """For the end of a job's title."""
+        what = self.collection
+        if self.paths:
+            one = f"{what}/{printable(os.fsencode(self.paths[0]))}"
+            what = one if len(self.paths) == 1 else f"{len(self.paths)} paths in {what}"
+        return (f" of {what}" if what else "") + (f" in {self.store}" if self.store else "")
+
+
+@dataclass(frozen=True)
 class Scope:
     store_id: int | None = None
     collection_id: int | None = None
@@ -65,7 +88,9 @@ class Scope:
             v = t.version.c
             query = select(v.spread_id, func.count(), func.sum(v.size)).where(*self.versions())
             totals = {row[0]: row for row in tx.rows(query.group_by(v.spread_id))}
-            found = [s._replace(members=totals[s.id][1], bytes=totals[s.id][2]) for s in found if s.id in totals]
+            found = [
+                s._replace(members=totals[s.id][1], bytes=totals[s.id][2]) for s in found if s.id in totals
+            ]
         return [spread for spread in found if self.store_id is None or self.store_id in spread.marks]
 
     def damage(self, tx: Tx) -> tuple[int, int]:

@@ -5,7 +5,11 @@ ago, up to an equal share of all, so that a mass ingested on one day does not fa
 day. Whatever would otherwise go unread for a whole cycle is taken as well.
 """
 
-from sqlalchemy import ColumnElement, and_, func, or_, select
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any
+
+from sqlalchemy import Select, func, select, union
 
 from archops.config.schema import Audit
 from archops.core.catalogue import tables as t
@@ -19,15 +23,22 @@ def segment_start(audit: Audit, now: float) -> float:
     return now // length * length
 
 
-def due(tx: Tx, store_id: int, collection_id: int, copies: int) -> ColumnElement[bool]:
-    """The condition for the due ones among the `copies` of one collection in one store."""
-    audit = tx.estate.collections[collection_id].level.audit
-    start = segment_start(audit, tx.now)
-    here = and_(_c.store_id == store_id, _c.collection_id == collection_id)
-    share = -(-copies // audit.segments)
-    fresh = select(_c.id).where(here, _c.verdict_at >= start).limit(share).subquery()
-    left = share - tx.value(select(func.count()).select_from(fresh))
-    oldest = select(_c.id).where(here, _c.verdict_at < start).order_by(_c.verdict_at, _c.id).limit(left)
-    last_chance = select(_c.id).where(here, _c.verdict_at < start - audit.every * (1 - 1 / audit.segments))
-    unanswered = select(_c.id).where(here, _c.unchecked.is_not(None))
-    return or_(*(_c.id.in_(part.correlate(None)) for part in (oldest, last_chance, unanswered)))
+def due(tx: Tx, store_id: int, copies: Mapping[int, int]) -> Select[Any]:
+    """The ids of a store's due copies, given how many `copies` it holds of each collection.
+
+    Collections that share an audit policy share their segments' quota.
+    """
+    groups: dict[Audit, list[int]] = defaultdict(list)
+    for collection_id in copies:
+        groups[tx.estate.collections[collection_id].level.audit].append(collection_id)
+    parts = []
+    for audit, collections in groups.items():
+        start = segment_start(audit, tx.now)
+        here = select(_c.id).where(_c.store_id == store_id, _c.collection_id.in_(collections))
+        share = -(-sum(copies[c] for c in collections) // audit.segments)
+        fresh = here.where(_c.verdict_at >= start).limit(share).subquery()
+        left = share - tx.value(select(func.count()).select_from(fresh))
+        oldest = here.where(_c.verdict_at < start).order_by(_c.verdict_at, _c.id).limit(left)
+        last_chance = here.where(_c.verdict_at < start - audit.every * (1 - 1 / audit.segments))
+        parts += [select(oldest.subquery()), last_chance, here.where(_c.unchecked.is_not(None))]
+    return select(union(*(part.correlate(None) for part in parts)).subquery())

@@ -10,6 +10,8 @@ MARKER = PRIVATE + b"/store.json"
 PARTIAL = PRIVATE + b"/partial"
 QUARANTINE = PRIVATE + b"/quarantine"
 VERSIONS = PRIVATE + b"/versions"
+RESTORING = b".archops-restore-"
+"""With an archive's id, the directory in which a restore verifies files before it names them."""
 FORMAT = 1
 
 
@@ -55,13 +57,8 @@ def quarantine_key(key: bytes, unique: str) -> bytes:
     return b"%s/%s.%s" % (QUARANTINE, unique.encode(), _tame(key))
 
 
-def partial_key(holder: str, batch: int, number: int) -> bytes:
-    return b"%s/%s/%d/%d" % (PARTIAL, holder.encode(), batch, number)
-
-
-def partial_holder(key: bytes) -> str:
-    """Who wrote a partial key."""
-    return key.removeprefix(PARTIAL + b"/").partition(b"/")[0].decode("ascii", "replace")
+def partial_key(holder: str, batch: int, number: int, below: bytes = PARTIAL) -> bytes:
+    return b"%s/%s/%d/%d" % (below, holder.encode(), batch, number)
 
 
 def _tame(key: bytes) -> bytes:

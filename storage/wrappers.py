@@ -47,7 +47,9 @@ class Wrapper(BatchStore):
     async def checksum_many(
         self, items: Sequence[tuple[Key, str]], *, flush: bool = False, meter: Meter | None = None
     ) -> Sequence[Reading | StoreError]:
-        return await self.around("checksum", items, partial(self.inner.checksum_many, flush=flush, meter=meter))
+        return await self.around(
+            "checksum", items, partial(self.inner.checksum_many, flush=flush, meter=meter)
+        )
 
     async def delete_many(self, items: Sequence[tuple[Key, Info | None]]) -> Sequence[StoreError | None]:
         return await self.around("delete", items, self.inner.delete_many)

@@ -27,11 +27,15 @@ class Spread(NamedTuple):
 
 def _spreads(tx: Tx, unit: str, collection_id: int | None) -> list[Spread]:
     s = t.spread.c
-    query = select(s.id, s.collection_id, s.pattern, s[f"{unit}s"], s[f"{unit}_bytes"]).where(s[f"{unit}s"] > 0)
+    query = select(s.id, s.collection_id, s.pattern, s[f"{unit}s"], s[f"{unit}_bytes"]).where(
+        s[f"{unit}s"] > 0
+    )
     if collection_id is not None:
         query = query.where(s.collection_id == collection_id)
     spreads = map(Spread._make, tx.rows(query))
-    return sorted(spreads, key=lambda spread: (tx.estate.danger(spread.collection_id, spread.pattern), spread.id))
+    return sorted(
+        spreads, key=lambda spread: (tx.estate.danger(spread.collection_id, spread.pattern), spread.id)
+    )
 
 
 def of_versions(tx: Tx, collection_id: int | None = None) -> list[Spread]:
@@ -44,7 +48,9 @@ def of_files(tx: Tx, collection_id: int | None = None) -> list[Spread]:
     return _spreads(tx, "file", collection_id)
 
 
-def files_by_health(tx: Tx, collection_id: int | None = None, without: Collection[int] = ()) -> Counter[Health]:
+def files_by_health(
+    tx: Tx, collection_id: int | None = None, without: Collection[int] = ()
+) -> Counter[Health]:
     tally: Counter[Health] = Counter()
     for spread in of_files(tx, collection_id):
         tally[tx.estate.danger(spread.collection_id, spread.pattern, without)[0]] += spread.members

@@ -50,7 +50,9 @@ class Catalogue:
         self.path, self.read_only = path, read_only
         self._lock_timeout = lock_timeout
         self._mode = "ro" if read_only else "rw"
-        self._engine = create_async_engine("sqlite+aiosqlite://", async_creator=self._connect, poolclass=NullPool)
+        self._engine = create_async_engine(
+            "sqlite+aiosqlite://", async_creator=self._connect, poolclass=NullPool
+        )
         self._locks = {True: anyio.Lock(), False: anyio.Lock()}
         self._connections: dict[bool, AsyncConnection] = {}
 
@@ -122,7 +124,9 @@ class Catalogue:
         def identify(connection: Connection) -> Any:
             if not connection.exec_driver_sql("SELECT 1 FROM sqlite_master WHERE name = 'identity'").first():
                 return None, None
-            return connection.exec_driver_sql("SELECT version_num, archive FROM alembic_version, identity").one()
+            return connection.exec_driver_sql(
+                "SELECT version_num, archive FROM alembic_version, identity"
+            ).one()
 
         revision, owner = await self.transact(identify, write=False)
         if owner != archive_id:

@@ -31,7 +31,7 @@ def _json() -> Any:
 class Base(SQLModel, registry=registry()):
     """Has its own metadata, so a program's own SQLModel tables never mix with these."""
 
-    model_config = {"defer_build": True}  # noqa: RUF012  # rows go in and out through Core
+    model_config = {"defer_build": True}  # rows go in and out through Core
 
 
 class Identity(Base, table=True):

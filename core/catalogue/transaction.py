@@ -10,6 +10,7 @@ from archops.config.files import Config
 from archops.core.catalogue import spreads
 from archops.core.catalogue import tables as t
 from archops.core.estate import Estate
+from archops.storage.names import printable
 
 Row = Mapping[str, Any]
 
@@ -69,7 +70,7 @@ class Tx:
                 "job_id": self.job_id,
                 "kind": kind,
                 "severity": severity,
-                "message": message,
+                "message": printable(message),
                 "store_id": store_id,
                 "collection_id": collection_id,
                 "file_id": file_id,

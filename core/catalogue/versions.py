@@ -45,6 +45,8 @@ class Version:
     mtime_ns: int | None
     mode: int | None
     superseded_at: float | None = None
+    job_id: int | None = None
+    """The job that entered it."""
     plain: Key = b""
     copies: dict[int, Copy] = field(default_factory=dict)
     """By store id."""
@@ -60,14 +62,14 @@ class Version:
     def event(self, tx: Tx, kind: str, message: str, store_id: int | None, severity: str = "info") -> None:
         tx.event(
             kind, message, severity,
-            store_id=store_id, collection_id=self.collection_id, file_id=self.file_id, path=self.path,
+            store_id=store_id, collection_id=self.collection_id, file_id=self.file_id or None, path=self.path,
         )  # fmt: skip
 
 
 _f, _v, _c = t.file.c, t.version.c, t.copy.c
 _VERSIONS = select(
     _v.id, _v.file_id, _f.collection_id, _f.path, _v.number, _v.size, _v.algorithm, _v.digest,
-    _v.mtime_ns, _v.mode, _v.superseded_at, *(_c[name] for name in Copy._fields),
+    _v.mtime_ns, _v.mode, _v.superseded_at, _v.job_id, *(_c[name] for name in Copy._fields),
 ).select_from(t.version.join(t.file).outerjoin(t.copy))  # fmt: skip
 
 
@@ -77,10 +79,10 @@ def load(tx: Tx, *conditions: ColumnElement[bool]) -> dict[int, Version]:
     collections = tx.estate.collections
     for row in tx.rows(_VERSIONS.where(*conditions)):
         if (version := found.get(row[0])) is None:
-            version = found[row[0]] = Version(*row[:11])
+            version = found[row[0]] = Version(*row[:12])
             version.plain = plain_key(collections[version.collection_id].name, version.path)
-        if row[11] is not None:
-            version.copies[row[11]] = Copy._make(row[11:])
+        if row[12] is not None:
+            version.copies[row[12]] = Copy._make(row[12:])
     return found
 
 

@@ -1,0 +1,98 @@
+"""The ways to get a job done: run it here, leave it to a worker, or wait for whoever has it."""
+
+from collections.abc import Callable
+
+from archops.core.catalogue import tables as t
+from archops.core.catalogue.transaction import Tx
+from archops.core.engine import Engine
+from archops.core.errors import ArchopsError
+from archops.core.jobs import queue, report
+from archops.core.jobs.queue import Request, State
+from archops.core.jobs.runner import run_job
+from archops.core.results import Job, JobResult
+from archops.core.tasks import task_group
+
+Progress = Callable[[Job], None]
+_AT_REST = (State.PAUSED, State.HOLDING, *queue.ENDED)
+
+
+async def job(engine: Engine, job_id: int) -> Job:
+    return await engine.read(lambda tx: report.view(tx, job_id, engine.presence.alive))
+
+
+async def result(engine: Engine, job_id: int) -> JobResult:
+    return await engine.read(lambda tx: report.result(tx, job_id, engine.presence.alive))
+
+
+async def run(
+    engine: Engine, request: Request, bwlimit: int | None = None, progress: Progress | None = None
+) -> JobResult:
+    """Do the work in this process. If a live process is doing the same already, follow that."""
+    filed: list[int] = []
+
+    def find(tx: Tx) -> int:
+        if not filed:
+            filed.append(queue.submit(tx, request, bwlimit))
+        return filed[0]
+
+    async def watch(show: Progress) -> None:
+        while True:
+            await engine.clock.sleep(engine.pace.pulse / 4)
+            if filed:
+                show(await job(engine, filed[0]))
+
+    async with task_group() as group:
+        if progress:
+            group.start_soon(watch, progress)
+        while (now := await job(engine, await run_job(engine, find, by_worker=False))).state not in _AT_REST:
+            await engine.clock.sleep(engine.pace.pulse)
+        group.cancel_scope.cancel()
+    if progress:
+        progress(now)
+    return await result(engine, now.id)
+
+
+def worker_alive(tx: Tx, engine: Engine) -> bool:
+    """Whether a worker that takes any job is running."""
+    return any(engine.presence.alive(row.holder) for row in tx.rows(t.worker.select()) if not row.stores)
+
+
+async def ensure_worker(engine: Engine) -> None:
+    engine.must_be_writable()
+    if not await engine.read(lambda tx: worker_alive(tx, engine)):
+        try:
+            engine.around.launch_worker(engine.directory)
+        except OSError as error:
+            raise ArchopsError(
+                f"the job is queued, but no worker could be started: {error.strerror}.\nRun: archops worker"
+            ) from None
+
+
+async def detach(engine: Engine, request: Request, bwlimit: int | None = None) -> int:
+    """Queue the work, see that a worker is alive, and give the job's id."""
+    job_id = await engine.write(lambda tx: queue.submit(tx, request, bwlimit))
+    await ensure_worker(engine)
+    return job_id
+
+
+async def steer(engine: Engine, action: Callable[[Tx, int], None], job_id: int) -> Job:
+    """Apply one of `queue`'s orders, and see that a worker is alive if the job is then due."""
+    await engine.write(lambda tx: action(tx, job_id))
+    if (now := await job(engine, job_id)).state in (State.QUEUED, "interrupted"):
+        await ensure_worker(engine)
+    return now
+
+
+async def wait(engine: Engine, job_id: int, progress: Progress | None = None) -> JobResult:
+    """Wait until the job ends, is paused or holds. Start a worker if nothing would run it."""
+    patience = 0
+    while (now := await job(engine, job_id)).state not in _AT_REST:
+        if progress:
+            progress(now)
+        patience = patience + 1 if now.state != State.RUNNING else 0
+        if patience % 40 == 12 and not engine.read_only:  # a worker that is starting needs a moment
+            await ensure_worker(engine)
+        await engine.clock.sleep(engine.pace.pulse / 4)
+    if progress:
+        progress(now)
+    return await result(engine, job_id)

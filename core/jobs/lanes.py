@@ -1,0 +1,160 @@
+"""A job's queues, one for each store, and the holds that keep two batches off one name."""
+
+import zlib
+from array import array
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from sqlalchemy import Select, func, literal, select
+
+from archops.core.catalogue import tables as t
+from archops.core.catalogue.transaction import Tx
+from archops.core.jobs import queue
+from archops.core.jobs.batch import Batch, Item
+from archops.core.jobs.run import Run
+from archops.storage.local.syscalls import LARGE
+from archops.storage.names import fold
+
+_i, _l, _h = t.item.c, t.lane.c, t.hold.c
+
+
+@dataclass(eq=False)
+class Lane:
+    id: int
+    store_id: int | None
+    fresh: int = 0
+    """Items that no claim has looked at."""
+    cursor: int = 0
+    deferred: list[Item] = field(default_factory=list)
+    """Items whose names another batch held."""
+    batches: list[Batch] = field(default_factory=list)
+    bytes_done: int = 0
+    reported: int = 0
+    rates: list[int] = field(default_factory=list)
+
+    @property
+    def waiting(self) -> int:
+        return self.fresh + len(self.deferred)
+
+
+def name_hash(key: bytes) -> int:
+    """Names that any store might confuse hash alike. A chance collision only makes one wait."""
+    return zlib.crc32(fold(key))
+
+
+class Lanes:
+    def __init__(self, run: Run) -> None:
+        self._run = run
+        self._numbered = 0
+        self.all: dict[int | None, Lane] = {}
+        self.changed: Callable[[], None] = lambda: None
+
+    def reset(self, tx: Tx, keep_progress: bool) -> None:
+        """Forget an earlier run's plan: what is left to do is worked out afresh."""
+        queue.drop_items(tx, self._run.id)
+        mine = _l.job_id == self._run.id
+        if not keep_progress:
+            tx.run(t.lane.delete().where(mine))
+        tx.run(t.lane.update().where(mine).values(items=_l.items_done, bytes=_l.bytes_done))
+        self.all = {row.store_id: Lane(row.id, row.store_id) for row in tx.rows(t.lane.select().where(mine))}
+
+    def _lane(self, tx: Tx, store_id: int | None) -> Lane:
+        if store_id not in self.all:
+            new = t.lane.insert().values(job_id=self._run.id, store_id=store_id, rates=[])
+            self.all[store_id] = Lane(tx.value(new.returning(_l.id)), store_id)
+        return self.all[store_id]
+
+    def _grow(self, tx: Tx, lane: Lane, count: int, size: int) -> None:
+        tx.set(t.lane, lane.id, items=_l["items"] + count, bytes=_l.bytes + size)
+        lane.fresh += count
+
+    def add_versions(self, tx: Tx, store_id: int | None, query: Select[Any]) -> int:
+        """Queue the (version id, size) rows of `query`, in its order."""
+        lane = self._lane(tx, store_id)
+        last = tx.value(select(func.max(_i.id))) or 0
+        tx.run(
+            t.item.insert().from_select(
+                ["version_id", "size", "lane_id"], query.add_columns(literal(lane.id))
+            )
+        )
+        count, size = tx.row(select(func.count(), func.sum(_i.size)).where(_i.id > last))
+        self._grow(tx, lane, count, size or 0)
+        return int(count)
+
+    def add_paths(self, tx: Tx, store_id: int | None, paths: Sequence[tuple[bytes, int]]) -> None:
+        lane = self._lane(tx, store_id)
+        tx.insert(t.item, [{"lane_id": lane.id, "path": path, "size": size} for path, size in paths])
+        self._grow(tx, lane, len(paths), sum(size for _, size in paths))
+
+    def next_items(self, tx: Tx, lane: Lane, in_memory: bool, limit: float | None) -> list[Item]:
+        """Take a batch's worth: about a second's, under a bandwidth `limit`."""
+        pace = self._run.engine.pace
+        if fresh := bool(lane.fresh):
+            query = select(_i.id, _i.version_id, _i.path, _i.size).where(
+                _i.lane_id == lane.id, _i.id > lane.cursor
+            )
+            found = list(map(Item._make, tx.rows(query.order_by(_i.id).limit(pace.items))))
+        else:
+            found = lane.deferred[: pace.items]
+        room, small_room, count = min(pace.bytes, limit or pace.bytes), pace.small_bytes, 0
+        for item in found:
+            room -= item.size
+            small_room -= item.size if in_memory and item.size <= LARGE else 0
+            if count and (room < 0 or small_room < 0):
+                break
+            count += 1
+        if not fresh:
+            del lane.deferred[:count]
+        elif found:
+            lane.fresh, lane.cursor = lane.fresh - count, found[count - 1].id
+        else:  # the job was cancelled
+            lane.fresh = 0
+        return found[:count]
+
+    def number(self) -> int:
+        self._numbered += 1
+        return self._numbered
+
+    def held(self, tx: Tx) -> tuple[set[int], set[int]]:
+        """The names that working batches hold, and those that stalled ones do."""
+        working: set[int] = set()
+        stalled: set[int] = set()
+        query = select(_h.id, _h.holder, _h.batch, _h.names, t.job.c.holder, t.job.c.lease_until)
+        running = {batch.number for lane in self.all.values() for batch in lane.batches}
+        for hold_id, holder, number, names, job_holder, until in tx.rows(
+            query.join(t.job, t.job.c.id == _h.job_id)
+        ):
+            if not self._run.engine.presence.alive(holder):
+                tx.run(t.hold.delete().where(_h.id == hold_id))
+                continue
+            active = (
+                number in running if holder == self._run.holder else holder == job_holder and until >= tx.now
+            )
+            (working if active else stalled).update(array("I", names))
+        return working, stalled
+
+    def hold(self, tx: Tx, number: int, names: Iterable[int]) -> None:
+        row = {"job_id": self._run.id, "holder": self._run.holder, "batch": number}
+        tx.run(t.hold.insert().values(**row, names=array("I", names).tobytes()))
+
+    def let_go(self, tx: Tx, number: int | None = None) -> None:
+        """Drop one batch's hold, or all. After a write that hangs, they stay until the process ends."""
+        if not self._run.reach.hung:
+            which = [] if number is None else [_h.batch == number]
+            tx.run(t.hold.delete().where(_h.holder == self._run.holder, *which))
+
+    def finish(self, tx: Tx, lane: Lane, items: Sequence[Item]) -> None:
+        size = sum(item.size for item in items)
+        tx.run(t.item.delete().where(_i.id.in_([item.id for item in items])))
+        running = sum(batch.moved for batch in lane.batches if batch.items is not items)
+        tx.set(
+            t.lane, lane.id, items_done=_l.items_done + len(items), bytes_done=_l.bytes_done + size,
+            bytes_running=running,
+        )  # fmt: skip
+
+    def unclaimed(self, lane: Lane) -> Any:
+        """The condition for a lane's items that no batch has."""
+        return (_i.lane_id == lane.id) & (
+            (_i.id > lane.cursor) | _i.id.in_([item.id for item in lane.deferred])
+        )

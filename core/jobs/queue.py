@@ -1,0 +1,176 @@
+"""A job's life in the catalogue: filed, taken by one holder at a time, steered, and ended."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any
+
+from sqlalchemy import select
+
+from archops.config.units import format_rate
+from archops.core.catalogue import tables as t
+from archops.core.catalogue.transaction import Tx
+from archops.core.errors import LeaseLost, Refused
+
+Alive = Callable[[str], bool]
+_j = t.job.c
+
+
+class State(StrEnum):
+    QUEUED = "queued"
+    RUNNING = "running"
+    PAUSED = "paused"
+    WAITING = "waiting"
+    HOLDING = "holding"
+    DONE = "done"
+    FAILED = "failed"
+    CANCELLED = "cancelled"
+
+
+ENDED = (State.DONE, State.FAILED, State.CANCELLED)
+OPEN = tuple(state for state in State if state not in ENDED)
+PRIORITY = {"repair": 50, "replicate": 40, "restore": 40, "ingest": 30, "adopt": 30, "migrate": 20}
+"""The higher goes first; other kinds have 10."""
+
+
+@dataclass(frozen=True)
+class Request:
+    """Work that has been checked and can be filed. Equal requests are the same job."""
+
+    kind: str
+    title: str
+    params: Mapping[str, Any] = field(default_factory=dict)
+    automatic: bool = False
+
+    @property
+    def given(self) -> dict[str, Any]:
+        return {name: value for name, value in self.params.items() if value}
+
+
+def get(tx: Tx, job_id: int) -> Any:
+    if not 0 < job_id < 2**63 or (row := tx.row(t.job.select().where(_j.id == job_id))) is None:
+        raise Refused(f"there is no job {job_id}. See them with: archops jobs list")
+    return row
+
+
+def unfinished(tx: Tx) -> list[Any]:
+    """In the order in which they should run."""
+    return list(tx.rows(t.job.select().where(_j.state.in_(OPEN)).order_by(_j.priority.desc(), _j.id)))
+
+
+def same(tx: Tx, request: Request) -> Any:
+    wanted = request.kind, request.given, request.automatic
+    return next((row for row in unfinished(tx) if (row.kind, row.params, row.automatic) == wanted), None)
+
+
+def submit(tx: Tx, request: Request, bwlimit: int | None = None) -> int:
+    """File a job, or wake the unfinished one that does the same."""
+    if row := same(tx, request):
+        if row.state in (State.PAUSED, State.WAITING):
+            resume(tx, row.id)
+        tx.set(t.job, row.id, bwlimit=bwlimit)
+        return int(row.id)
+    new = t.job.insert().values(
+        kind=request.kind, title=request.title, params=request.given, automatic=request.automatic,
+        state=State.QUEUED, actor=tx.actor, priority=PRIORITY.get(request.kind, 10), bwlimit=bwlimit,
+        created_at=tx.now, planned=False, counts={}, steps={}, details={},
+    )  # fmt: skip
+    tx.job_id = job_id = int(tx.value(new.returning(_j.id)))
+    tx.event("job", f"queued: {request.title}")
+    return job_id
+
+
+def free(row: Any, now: float, alive: Alive) -> bool:
+    """Whether a new holder may take the job: it has none, a dead one, or one whose lease ran out."""
+    return row.holder is None or row.lease_until < now or not alive(row.holder)
+
+
+def acquire(tx: Tx, job_id: int, holder: str, lease: float, alive: Alive) -> Any:
+    """Take the job and give its row, or None if it is not to be had."""
+    row = get(tx, job_id)
+    if row.state not in (State.QUEUED, State.RUNNING, State.WAITING) or not free(row, tx.now, alive):
+        return None
+    tx.set(
+        t.job, job_id, state=State.RUNNING, holder=holder, lease_until=tx.now + lease, planned=False,
+        started_at=row.started_at or tx.now, waits_for=None, not_before=None, exit_code=None,
+    )  # fmt: skip
+    if row.state == State.RUNNING:
+        tx.job_id = job_id
+        tx.event("job", f"resumed after an interruption: {row.title}", "warning")
+    return get(tx, job_id)
+
+
+def fence(tx: Tx, job_id: int, holder: str, **values: Any) -> None:
+    """Update the job, or raise `LeaseLost` and so undo the transaction if another has taken it."""
+    if not tx.run(t.job.update().where(_j.id == job_id, _j.holder == holder).values(values)).rowcount:
+        raise LeaseLost(
+            f"job {job_id} was taken over while this process stalled, so this one recorded nothing more.\n"
+            f"Follow it with: archops jobs wait {job_id}"
+        )
+
+
+def drop_items(tx: Tx, job_id: int) -> None:
+    lanes = select(t.lane.c.id).where(t.lane.c.job_id == job_id)
+    tx.run(t.item.delete().where(t.item.c.lane_id.in_(lanes)))
+
+
+def _steer(tx: Tx, job_id: int, verb: str, allowed: tuple[State, ...], **values: Any) -> Any:
+    row = get(tx, job_id)
+    if row.state not in allowed:
+        raise Refused(f"job {job_id} is {row.state}, so it cannot be {verb}.")
+    tx.set(t.job, job_id, **values)
+    tx.job_id = job_id
+    tx.event("job", f"{verb}: {row.title}")
+    return row
+
+
+def pause(tx: Tx, job_id: int) -> None:
+    """Its holder, if it has one, stops at its next pulse."""
+    _steer(
+        tx, job_id, "paused", (State.QUEUED, State.RUNNING, State.WAITING, State.PAUSED), state=State.PAUSED
+    )
+
+
+def resume(tx: Tx, job_id: int) -> None:
+    if get(tx, job_id).state not in (State.RUNNING, State.QUEUED):
+        allowed = State.PAUSED, State.WAITING
+        _steer(tx, job_id, "resumed", allowed, state=State.QUEUED, not_before=None, waits_for=None)
+
+
+def cancel(tx: Tx, job_id: int) -> None:
+    """What it has done stays done."""
+    _steer(
+        tx, job_id, "cancelled", OPEN, state=State.CANCELLED, finished_at=tx.now, exit_code=3, waits_for=None
+    )
+    drop_items(tx, job_id)
+
+
+def retry(tx: Tx, job_id: int) -> None:
+    """Run again what a job left undone."""
+    _steer(
+        tx, job_id, "retried", (State.FAILED, State.CANCELLED, State.WAITING),
+        state=State.QUEUED, finished_at=None, exit_code=None, not_before=None, waits_for=None, attempts=0,
+    )  # fmt: skip
+
+
+def release(tx: Tx, job_id: int) -> None:
+    """End a migration's holding period. Both copies are read again before each delete."""
+    details = {**get(tx, job_id).details, "released": True}
+    _steer(
+        tx, job_id, "released", (State.HOLDING,),
+        state=State.QUEUED, details=details, counts={}, not_before=None, waits_for=None, exit_code=None,
+    )  # fmt: skip
+    tx.run(t.lane.delete().where(t.lane.c.job_id == job_id))
+
+
+def tune(tx: Tx, job_id: int, **values: int | None) -> None:
+    """Set `priority`, `bwlimit` or `concurrency`; None lifts a limit. A running job follows at once."""
+    if not 1 <= (1 if (concurrency := values.get("concurrency")) is None else concurrency) <= 16:
+        raise Refused("concurrency must be from 1 to 16.")
+    if not 0 <= (values.get("priority") or 0) <= 100:
+        raise Refused("priority must be from 0 to 100; the higher goes first.")
+    words = [
+        f"{name} {'default' if value is None else format_rate(value) if name == 'bwlimit' else value}"
+        for name, value in values.items()
+    ]
+    _steer(tx, job_id, f"set to {', '.join(words)}", OPEN, **values)

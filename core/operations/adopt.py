@@ -1,0 +1,162 @@
+"""Adopt: catalogue a folder that is in a store already. It moves nothing and writes no data."""
+
+from dataclasses import dataclass, field
+
+from sqlalchemy import select
+
+from archops.core import holdings, shelving, verdicts
+from archops.core.catalogue import tables as t
+from archops.core.catalogue.transaction import Tx
+from archops.core.catalogue.versions import Version, load
+from archops.core.engine import Engine
+from archops.core.errors import Refused, StoreUnreachable
+from archops.core.health import Verdict
+from archops.core.jobs.batch import Batch
+from archops.core.jobs.operation import Record
+from archops.core.jobs.queue import Request
+from archops.core.landing import Landing
+from archops.core.operations.intake import Intake
+from archops.core.transfer import Transfer
+from archops.storage.contract import Ability, Info, Kind, Store
+from archops.storage.errors import StoreError, Unreachable
+from archops.storage.layout import plain_key
+
+_DIFFERS = (
+    "its bytes differ from the version in the catalogue, which stays the true one; it was left as it is"
+)
+
+
+async def request(engine: Engine, collection: str, store: str, *, level: str | None = None) -> Request:
+    estate = await engine.estate()
+    holdings.check_collection(estate, collection, level)
+    view = estate.store(store)
+    if isinstance(answer := await engine.probe(view), Unreachable):
+        raise StoreUnreachable(store, str(answer))
+    if Ability.LIST not in engine.store(view).abilities:
+        raise Refused(f'store "{store}" cannot list its files, so nothing in it can be adopted.')
+    (found,) = await engine.store(view).exists_many([collection.encode()])
+    if not isinstance(found, Info) or found.kind != Kind.DIRECTORY:
+        cause = f"cannot be read ({found})" if isinstance(found, StoreError) else "is not a directory there"
+        raise Refused(
+            f'"{collection}" {cause} in store "{store}" ({view.settings.location}).\n'
+            "A collection is a directory at the top of a store; links are not followed."
+        )
+    params = {"collection": collection, "store": store, "level": level}
+    return Request("adopt", f"adopt {collection} in {store}", params)
+
+
+@dataclass
+class _Found:
+    """A batch's files, by what the catalogue already says about their keys."""
+
+    owned: list[Version] = field(default_factory=list)
+    """Versions whose copy the file is, or was."""
+    unowned: list[Version] = field(default_factory=list)
+    """Current versions that have no copy in this store, and new ones."""
+    latest: dict[bytes, Version] = field(default_factory=dict)
+    failures: list[tuple[Version | bytes, StoreError | str]] = field(default_factory=list)
+
+
+class Adopt(Intake):
+    async def plan(self) -> None:
+        view = (await self.engine.estate()).store(self.params["store"])
+        if isinstance(answer := await self.run.reach.check(view), Unreachable):
+            raise StoreUnreachable(view.name, str(answer))
+        folder = self.params["collection"].encode()
+        await self.scan(self.run.reach.store(view).entries(folder), view.id, folder + b"/")
+
+    async def _sort(self, batch: Batch, here: int) -> _Found:
+        paths = [item.path or b"" for item in batch.items]
+        keys = [plain_key(self.params["collection"], path) for path in paths]
+
+        def look_up(tx: Tx) -> tuple[dict[bytes, Version], list[Version]]:
+            owners = select(t.copy.c.version_id).where(t.copy.c.store_id == here, t.copy.c.key.in_(keys))
+            return holdings.known(tx, self.collection_id, paths)[1], list(
+                load(tx, t.version.c.id.in_(owners)).values()
+            )
+
+        found = _Found()
+        found.latest, found.owned = await self.engine.read(look_up)
+        taken = {version.path for version in found.owned}
+        for path in paths:
+            if path in taken:
+                continue
+            last = found.latest.get(path)
+            if last is None or last.superseded_at is not None:
+                found.unowned.append(self.successor(batch, path, Info(0), last))
+            elif here in last.copies:
+                found.failures.append(
+                    (last, "the store has this file's copy under another key; this one was left")
+                )
+            else:
+                found.unowned.append(last)
+        return found
+
+    async def do(self, batch: Batch) -> Record:
+        here = batch.store_id or 0
+        found, transfer = await self._sort(batch, here), Transfer(batch)
+        findings = await verdicts.examine(batch, here, found.owned, meter=batch.meter)
+        edited = {
+            self.successor(batch, f.version.path, f.info, found.latest[f.version.path]): f
+            for f in findings
+            if f.verdict == Verdict.CORRUPT and f.info and f.copy.edited(f.info)
+        }
+        store = await batch.open(here)
+        differing = await self._read(transfer, store, [*found.unowned, *edited], found)
+
+        def record(tx: Tx) -> None:
+            new = [version for version in transfer.landings if not version.id]
+            replaced = [edited[version] for version in new if version in edited]
+            for finding in verdicts.record(tx, batch, [f for f in findings if f not in replaced]):
+                if finding.verdict == Verdict.OK:
+                    self.run.counts["added" if finding.version.job_id == self.run.id else "unchanged"] += 1
+                else:
+                    self.run.counts["failed"] += 1
+                    self.run.problem(
+                        tx, finding.version, here, finding.verdict or "failed", finding.reason, event=False
+                    )
+            for finding in replaced:
+                self._overwritten(tx, finding.version, here)
+            holdings.add_versions(tx, new, [self.engine.around.new_id() for _ in new])
+            transfer.record(tx)
+            self.run.counts.update(added=len(new), unchanged=len(transfer.landings) - len(new))
+            for about, error in found.failures:
+                self.fail(tx, about, error)
+            for version in differing:
+                self.fail(tx, version, _DIFFERS, rot=True)
+
+        return record
+
+    async def _read(
+        self, transfer: Transfer, store: Store | Unreachable, versions: list[Version], found: _Found
+    ) -> list[Version]:
+        """Flush and read the files, and enter those that can be copies. Give those that differ."""
+        batch, here, differing = transfer.batch, transfer.batch.store_id or 0, []
+        if isinstance(store, Unreachable):
+            found.failures += [(version, store) for version in versions]
+            return []
+        answers = await store.checksum_many(
+            [(v.plain, v.algorithm) for v in versions], flush=True, meter=batch.meter
+        )
+        gone = await batch.vanished(here)
+        for version, answer in zip(versions, answers, strict=True):
+            if gone or isinstance(answer, StoreError):
+                found.failures.append((version, gone or f"it cannot be read: {answer}"))
+                continue
+            if not version.id:
+                version.digest, version.size = answer.digest, answer.info.size
+                version.mtime_ns, version.mode = answer.info.mtime_ns, answer.info.mode
+            if answer.digest == version.digest:
+                transfer.landings[version] = [
+                    Landing(version, here, version.plain, info=answer.info, found=True)
+                ]
+            else:
+                differing.append(version)
+        return differing
+
+    def _overwritten(self, tx: Tx, version: Version, here: int) -> None:
+        """An edit in place has destroyed this copy. A repair brings it back, among the earlier versions."""
+        shelving.rekey(tx, version, here, version.private)
+        tx.set(t.copy, version.copies[here].id, verdict="missing", verdict_at=tx.now)
+        version.event(tx, "missing", f"version {version.number} was overwritten by an edit", here, "error")
+        tx.touched.add(version.file_id)

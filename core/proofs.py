@@ -1,0 +1,129 @@
+"""The only code that deletes from a store (safety rule 1).
+
+`retire` takes proofs, and only `prove` makes them. The other two functions remove nothing
+but partial writes, to which nothing refers.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from archops.core import health
+from archops.core.catalogue import tables as t
+from archops.core.catalogue.transaction import Tx
+from archops.core.catalogue.versions import Version, by_id
+from archops.core.health import Verdict
+from archops.core.jobs.batch import Batch
+from archops.core.verdicts import Finding
+from archops.storage.contract import Ability, Info, Key, Kind, Store
+from archops.storage.errors import NotFound, StoreError, Unreachable
+from archops.storage.layout import PARTIAL, RESTORING, quarantine_key
+from archops.storage.names import printable
+
+_SEAL = object()
+
+
+class Claim(NamedTuple):
+    """The wish to remove one copy, with what this job has read."""
+
+    seen: Finding
+    """The copy itself, as just read."""
+    witnesses: Mapping[int, Info]
+    """By store: the other copies that were read from their medium, and matched."""
+
+
+@dataclass(frozen=True, slots=True)
+class Proof:
+    seen: Finding
+    seal: object = field(repr=False)
+
+    def __post_init__(self) -> None:
+        if self.seal is not _SEAL:
+            raise TypeError("only `prove` makes proofs")
+
+
+def prove(tx: Tx, claims: Sequence[Claim], *, trim: bool) -> list[Proof | str]:
+    """Check each claim against the catalogue as it is now, and mark its copy as retiring.
+
+    A move needs one witness, and a level still met. A trim needs witnesses that meet the level
+    by themselves. A claim that fails gives the reason. `tx` must be a write transaction, which
+    locks the catalogue, and there must be one claim at most for a version.
+    """
+    now = by_id(tx, [claim.seen.version.id for claim in claims])
+    answers = [
+        _objection(tx, claim, now[claim.seen.version.id], trim) or Proof(claim.seen, _SEAL)
+        for claim in claims
+    ]
+    proven = [answer.seen for answer in answers if isinstance(answer, Proof)]
+    if proven:
+        marked = t.copy.update().where(t.copy.c.id.in_([seen.copy.id for seen in proven]))
+        tx.run(marked.values(retiring=True, stamp=t.copy.c.stamp + 1))
+        tx.touched.update(seen.version.file_id for seen in proven)
+    return answers
+
+
+def _objection(tx: Tx, claim: Claim, version: Version, trim: bool) -> str | None:
+    seen, estate = claim.seen, tx.estate
+    copy = version.copies.get(seen.copy.store_id)
+    if copy is None or copy.id != seen.copy.id or copy.key != seen.copy.key or copy.moving_to:
+        return "the copy changed in the catalogue meanwhile"
+    if seen.verdict == Verdict.CORRUPT and seen.info and copy.edited(seen.info):
+        return "it differs and its mtime has changed, so it may be somebody's edit; `archops repair` keeps it in quarantine"
+    remaining = estate.good(version.marks, without=(copy.store_id,))
+    place = seen.info and seen.info.place
+    if place is not None and any(info.place == place for info in claim.witnesses.values()):
+        return "the other copy is the very same file, and no backup of it"
+    witnesses = [store for store in remaining if store in claim.witnesses]
+    if not witnesses:
+        return "no other good copy was read in this job"
+    if estate.shortfall(version.collection_id, witnesses if trim else remaining):
+        demand = health.demand(estate.collections[version.collection_id].level)
+        return f"without it the level ({demand}) would not be met"
+    return None
+
+
+async def retire(batch: Batch, store: Store, proofs: Sequence[Proof]) -> list[Key | StoreError | None]:
+    """Delete the proven copies; give an error, or for bad bytes their key in quarantine."""
+    outcomes: dict[int, Key | StoreError | None] = dict.fromkeys(range(len(proofs)))
+    good = {n: p.seen for n, p in enumerate(proofs) if p.seen.verdict == Verdict.OK}
+    answers = await store.delete_many([(seen.copy.key, seen.info) for seen in good.values()])
+    outcomes.update(zip(good, answers, strict=True))
+    bad = {n: p.seen.copy.key for n, p in enumerate(proofs) if p.seen.verdict in (None, Verdict.CORRUPT)}
+    moves = [(key, quarantine_key(key, batch.run.engine.around.new_id()[:16])) for key in bad.values()]
+    for n, (_, new), error in zip(bad, moves, await store.rename_many(moves), strict=True):
+        outcomes[n] = None if isinstance(error, NotFound) else error or new
+    if proofs and (gone := await batch.vanished(proofs[0].seen.copy.store_id)):
+        return [Unreachable(f"the store vanished: {gone}")] * len(proofs)
+    return list(outcomes.values())
+
+
+def forget(tx: Tx, retired: Sequence[tuple[Proof, Key | None]], kind: str, message: str) -> None:
+    """Take retired copies out of the catalogue."""
+    for proof, quarantined in retired:
+        version, store_id = proof.seen.version, proof.seen.copy.store_id
+        if quarantined:
+            note = f"bytes went to {printable(quarantined)}: {proof.seen.reason}"
+            version.event(tx, "quarantined", note, store_id, "warning")
+        version.event(tx, kind, message, store_id)
+        tx.touched.add(version.file_id)
+    if retired:
+        tx.run(t.copy.delete().where(t.copy.c.id.in_([proof.seen.copy.id for proof, _ in retired])))
+
+
+async def discard(store: Store, keys: Sequence[Key]) -> None:
+    """Remove partial writes. Their bytes came from a source that still has them."""
+    if not all(key.startswith((PARTIAL + b"/", RESTORING)) for key in keys):
+        raise ValueError("only partial writes may be deleted without a proof")
+    await store.delete_many([(key, None) for key in keys])
+
+
+async def sweep(store: Store, below: Key, alive: Callable[[str], bool]) -> None:
+    """Discard the partial writes of holders that are dead. A failure only leaves them for next time."""
+    if Ability.LIST not in store.abilities:
+        return
+    with suppress(StoreError):
+        keys = [e.key async for page in store.entries(below) for e in page if e.info.kind == Kind.FILE]
+        holders = {key: key[len(below) + 1 :].partition(b"/")[0].decode("ascii", "replace") for key in keys}
+        dead = {holder for holder in set(holders.values()) if holder.isalnum() and not alive(holder)}
+        await discard(store, [key for key, holder in holders.items() if holder in dead])

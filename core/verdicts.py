@@ -1,0 +1,184 @@
+"""Reads copies to judge them, and records what was found (safety rules 5, 6 and 7)."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from sqlalchemy import func, or_, select
+
+from archops.config.units import counted
+from archops.core.catalogue import tables as t
+from archops.core.catalogue.transaction import Tx
+from archops.core.catalogue.versions import Copy, Version
+from archops.core.health import PERSISTENT, Verdict
+from archops.core.jobs.batch import Batch
+from archops.storage.contract import Info, Key, Meter, Reading, Store
+from archops.storage.errors import NotFound, StoreError, Unreachable, Unreadable
+
+_c = t.copy.c
+
+
+class Finding(NamedTuple):
+    version: Version
+    copy: Copy
+    verdict: Verdict | None
+    """None if the check reached none."""
+    info: Info | None = None
+    reason: str = ""
+    """Beside `ok`, what was wrong with the first read."""
+    error: StoreError | None = None
+
+
+def _judge(version: Version, copy: Copy, answer: Reading | StoreError) -> Finding:
+    if isinstance(answer, Reading):
+        if answer.digest == version.digest:
+            return Finding(version, copy, Verdict.OK, answer.info)
+        reason = "its bytes do not match the digest"
+        if answer.info.size != version.size:
+            reason = f"it has {counted(answer.info.size, 'byte')} instead of {version.size:,}"
+        if copy.edited(answer.info):
+            reason += "; its mtime has changed, so it may have been edited"
+        return Finding(version, copy, Verdict.CORRUPT, answer.info, reason)
+    if isinstance(answer, NotFound):
+        return Finding(version, copy, Verdict.MISSING, None, "it is not in the store")
+    word = "unreachable" if isinstance(answer, Unreachable) else "unreadable"
+    return Finding(version, copy, None, None, f"{word}: {answer}", answer)
+
+
+async def examine(
+    batch: Batch,
+    store_id: int,
+    versions: Sequence[Version],
+    *,
+    flush: bool = False,
+    meter: Meter | None = None,
+    as_source: bool = False,
+) -> list[Finding]:
+    """Read these versions' copies in one store. Bad news takes two reads and a marker still in place."""
+    if not versions:
+        return []
+    copies = [version.copies[store_id] for version in versions]
+    store = await batch.open(store_id, as_source=as_source)
+    if isinstance(store, Unreachable):
+        return [_judge(version, copy, store) for version, copy in zip(versions, copies, strict=True)]
+
+    async def read(store: Store, keys: dict[int, Key], meter: Meter | None) -> dict[int, Finding]:
+        wanted = [(key, versions[n].algorithm) for n, key in keys.items()]
+        answers = await store.checksum_many(wanted, flush=flush, meter=meter)
+        return {n: _judge(versions[n], copies[n], answer) for n, answer in zip(keys, answers, strict=True)}
+
+    found = await read(store, {n: copy.key for n, copy in enumerate(copies)}, meter)
+    doubts = {
+        n: f for n, f in found.items() if f.verdict != Verdict.OK and not isinstance(f.error, Unreachable)
+    }
+    moved = {
+        n: f.copy.moving_to for n, f in doubts.items() if f.copy.moving_to and f.verdict == Verdict.MISSING
+    }
+    for n, second in (await read(store, {n: moved.get(n, copies[n].key) for n in doubts}, None)).items():
+        first = doubts[n]
+        if second.verdict == Verdict.OK:
+            found[n] = second if n in moved else second._replace(reason=first.reason)
+        elif second.verdict in (first.verdict, None) or n in moved:
+            found[n] = second
+        else:
+            found[n] = _judge(versions[n], copies[n], Unreadable("two reads of it disagree"))
+    bad = [n for n, finding in found.items() if finding.verdict != Verdict.OK]
+    if bad and (gone := await batch.vanished(store_id)):
+        found |= {n: _judge(versions[n], copies[n], gone) for n in bad}
+    return list(found.values())
+
+
+def record(tx: Tx, batch: Batch, findings: Sequence[Finding], *, audit: bool = False) -> list[Finding]:
+    """Write findings down, and give those that still apply: the copy has not changed meanwhile."""
+    if not findings:
+        return []
+    stamps = dict(tx.rows(select(_c.id, _c.stamp).where(_c.id.in_([f.copy.id for f in findings]))))
+    current = [finding for finding in findings if stamps.get(finding.copy.id) == finding.copy.stamp]
+    fine = {"verdict_at": tx.now, "unchecked": None, "unchecked_at": None, "unreadable": 0}
+    if audit:
+        fine["audit_job"] = batch.run.id
+    routine, newly_bad = [], set()
+    for finding in current:
+        version, copy, verdict, info, reason, _ = finding
+        if verdict == Verdict.OK and reason:
+            message = f"a first read failed ({reason}), and a second matched"
+            version.event(tx, "flaky", message, copy.store_id, "warning")
+        if verdict is None:
+            _unchecked(tx, finding)
+        elif info and verdict == copy.verdict == Verdict.OK and _as_recorded(copy, info):
+            routine.append(copy.id)
+        else:
+            _changed(tx, finding, fine)
+            if verdict != Verdict.OK and copy.verdict == Verdict.OK and not copy.retiring:
+                newly_bad.add(copy.store_id)
+    if routine:
+        tx.run(t.copy.update().where(_c.id.in_(routine)).values(fine))
+    for store_id in newly_bad:
+        _weigh(tx, store_id, 0 if audit else batch.run.reach.good_reads[store_id])
+    return current
+
+
+def _as_recorded(copy: Copy, info: Info) -> bool:
+    return not copy.unreadable and copy.place == info.place and copy.mtime_ns == info.mtime_ns
+
+
+def _unchecked(tx: Tx, finding: Finding) -> None:
+    version, copy = finding.version, finding.copy
+    values: dict[str, object] = {"unchecked": finding.reason, "unchecked_at": tx.now}
+    if isinstance(finding.error, Unreadable):
+        values |= {"unreadable": copy.unreadable + 1, "stamp": copy.stamp + 1}
+        tx.touched.add(version.file_id)
+        persistent = copy.unreadable + 1 >= PERSISTENT
+        message = finding.reason + ("; it no longer counts as a good copy" if persistent else "")
+        version.event(tx, "unchecked", message, copy.store_id, "error" if persistent else "warning")
+    elif not isinstance(finding.error, Unreachable):
+        version.event(tx, "unchecked", finding.reason, copy.store_id, "warning")
+    tx.set(t.copy, copy.id, **values)
+
+
+def _changed(tx: Tx, finding: Finding, fine: dict[str, float | None]) -> None:
+    version, copy, verdict, info, reason, _ = finding
+    values = {**fine, "verdict": verdict, "stamp": copy.stamp + 1}
+    if verdict == Verdict.OK and info:
+        values |= {"bad_since": None, "place": info.place, "mtime_ns": info.mtime_ns}
+        if copy.verdict != Verdict.OK or copy.unreadable:
+            version.event(tx, "ok", "it matches its digest again", copy.store_id)
+    elif verdict != copy.verdict and not (copy.retiring and verdict == Verdict.MISSING):
+        values["bad_since"] = func.coalesce(_c.bad_since, tx.now)
+        version.event(tx, str(verdict), reason, copy.store_id, "error")
+    tx.set(t.copy, copy.id, **values)
+    tx.touched.add(version.file_id)
+
+
+def _weigh(tx: Tx, store_id: int, also_good: int) -> None:
+    """Make the store suspect if this audit cycle has found too much damage in it."""
+    view, rule = tx.estate.stores[store_id], tx.config.archive.suspect
+    cycle = max(collection.level.audit.every for collection in tx.estate.collections.values())
+    since, here = max(tx.now - cycle, view.cleared_at or 0), _c.store_id == store_id
+    bad = tx.value(select(func.count()).where(here, _c.bad_since > since))
+    if view.suspect or (bad <= rule.copies and bad < rule.all_of):
+        return
+    read = or_(_c.audit_job.is_not(None), _c.bad_since > since)
+    recent = select(_c.id).where(
+        here, _c.collection_id.in_(list(tx.estate.collections)), _c.verdict_at > since, read
+    )
+    enough = recent.limit(int(bad * 100 / rule.percent) + 1).subquery()
+    checked = max(tx.value(select(func.count()).select_from(enough)), bad) + also_good
+    if (bad > rule.copies and bad * 100 > rule.percent * checked) or (bad == checked >= rule.all_of):
+        suspect(tx, store_id, f"{bad:,} of the {checked:,} copies checked were bad")
+
+
+def suspect(tx: Tx, store_id: int, reason: str) -> None:
+    change = t.store.update().where(t.store.c.id == store_id, t.store.c.suspect.is_(None))
+    if tx.run(change.values(suspect=reason, suspect_since=tx.now)).rowcount:
+        tx.event(
+            "suspect", f"is suspect: {reason}. Unattended jobs leave it alone", "error", store_id=store_id
+        )
+        del tx.estate
+
+
+def by_store(pairs: Sequence[tuple[int, Version]]) -> dict[int, list[Version]]:
+    grouped: dict[int, list[Version]] = defaultdict(list)
+    for store_id, version in pairs:
+        grouped[store_id].append(version)
+    return grouped

@@ -1,0 +1,209 @@
+"""Runs the archive unattended: queued jobs, due work, and probes of every store."""
+
+import logging
+import os
+import socket
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import anyio
+from anyio.abc import TaskGroup
+
+from archops.core import duties
+from archops.core.catalogue import tables as t
+from archops.core.catalogue.transaction import Tx
+from archops.core.engine import Engine
+from archops.core.errors import ArchopsError
+from archops.core.estate import StoreView
+from archops.core.jobs import dispatch, queue, report
+from archops.core.jobs.queue import State
+from archops.core.jobs.runner import run_job
+from archops.core.tasks import task_group
+
+log = logging.getLogger("archops.worker")
+
+
+class _Tried(NamedTuple):
+    size: int
+    again_at: float
+    delay: float
+
+
+class Worker:
+    """Cancel `run` to stop it: its jobs go back to the queue.
+
+    With `stores` it takes only the jobs of those stores. With `until_idle` it ends when nothing
+    can be done now. `on_demand` is for one that a command or the console started: it does only
+    what was queued, waits for stores that those jobs need, and then ends.
+    """
+
+    def __init__(
+        self, engine: Engine, stores: Sequence[str] = (), *, until_idle: bool = False, on_demand: bool = False
+    ) -> None:
+        self.engine, self.stores = engine, list(stores)
+        self._until_idle, self._on_demand = until_idle, on_demand
+        self._holder = engine.around.new_id()
+        self._running: dict[int, int] = {}
+        """The priority of each job that this worker is running."""
+        self._probing: set[int] = set()
+        self._tried: dict[str, _Tried] = {}
+        self._rest: dict[int, float] = {}
+        """When jobs may be started again whose failure could not even be recorded."""
+        self._next_probe = self._next_review = 0.0
+        self._news = anyio.Event()
+        self.jobs: list[int] = []
+        """With `until_idle`, the jobs that it ran."""
+
+    async def run(self) -> None:
+        engine = self.engine
+        engine.must_be_writable()
+        for name in self.stores:
+            (await engine.estate()).store(name)
+        engine.presence.enter(self._holder)
+        try:
+            if await engine.write(self._enrol):
+                if self._until_idle:
+                    await engine.probe_all()
+                async with task_group() as group:
+                    group.start_soon(self._tick)
+                    while not await self._turn(group):
+                        await self._news.wait()
+                    group.cancel_scope.cancel()
+        finally:
+            with anyio.CancelScope(shield=True), suppress(ArchopsError):
+                await engine.write(self._sign_off)
+            engine.presence.leave(self._holder)
+
+    def _enrol(self, tx: Tx) -> bool:
+        for row in tx.rows(t.worker.select()):
+            if not self.engine.presence.alive(row.holder):
+                tx.run(t.worker.delete().where(t.worker.c.holder == row.holder))
+                tx.event("worker", f"process {row.pid} on {row.host} ended without stopping", "warning")
+        if self._on_demand and dispatch.worker_alive(tx, self.engine):
+            return False
+        me = {"holder": self._holder, "host": socket.gethostname(), "pid": os.getpid()}
+        tx.run(t.worker.insert().values(**me, started_at=tx.now, stores=self.stores))
+        if not self._on_demand:
+            tx.event("worker", "started")
+        log.info("started")
+        return True
+
+    def _sign_off(self, tx: Tx) -> None:
+        if tx.run(t.worker.delete().where(t.worker.c.holder == self._holder)).rowcount:
+            if not self._on_demand:
+                tx.event("worker", "stopped")
+            log.info("stopped")
+
+    async def _tick(self) -> None:
+        while True:
+            await self.engine.clock.sleep(self.engine.pace.pulse)
+            self._news.set()
+
+    async def _turn(self, group: TaskGroup) -> bool:
+        """Start what can be started. Say whether it is time to end."""
+        self._news = anyio.Event()
+        engine, busy = self.engine, bool(self._running)
+        try:
+            await engine.refresh()
+            now, settings = engine.clock.now(), engine.config.archive.worker
+            if now >= self._next_probe:
+                self._next_probe = now + settings.probe_every
+                for view in (await engine.estate()).present():
+                    if view.id not in self._probing and self._serves(view.name):
+                        self._probing.add(view.id)
+                        group.start_soon(self._probe, view)
+            if now >= self._next_review and not self._on_demand:
+                self._next_review = now + settings.probe_every
+                await self._review()
+            for row in await engine.read(self._ready):
+                if len(self._running) < settings.jobs or row.priority > max(self._running.values()):
+                    self._running[row.id] = row.priority
+                    group.start_soon(self._work, row)
+            if busy or self._running:
+                return False
+            return self._until_idle or (self._on_demand and await engine.write(self._end_if_idle))
+        except ArchopsError as error:
+            if self._until_idle:
+                raise
+            log.warning("%s", error)
+            return False
+
+    def _serves(self, store: str | None) -> bool:
+        return not self.stores or store in self.stores
+
+    async def _probe(self, view: StoreView) -> None:
+        try:
+            with suppress(ArchopsError):
+                if isinstance(await self.engine.probe(view), Exception) != bool(view.unreachable):
+                    self._next_review = 0
+        finally:
+            self._probing.discard(view.id)
+
+    async def _review(self) -> None:
+        """File the work that is due, less what was tried lately and came to nothing."""
+        engine, settings = self.engine, self.engine.config.archive.worker
+        if await engine.read(duties.settled_levels):
+            await engine.write(duties.note_levels)
+        due, unfinished = await engine.read(lambda tx: (duties.due(tx), queue.unfinished(tx)))
+        in_hand = {row.title for row in unfinished if row.automatic}
+        wanted = in_hand | {duty.request.title for duty in due}
+        self._tried = {title: tried for title, tried in self._tried.items() if title in wanted}
+        for request, size in due:
+            last, now = self._tried.get(request.title), engine.clock.now()
+            stuck = last is not None and last.size == size
+            if request.title in in_hand or not self._serves(request.params.get("store")):
+                continue
+            if last and stuck and now < last.again_at:
+                continue
+            delay = (
+                min(last.delay * 2, settings.retry_at_most_every) if last and stuck else settings.retry_after
+            )
+            self._tried[request.title] = _Tried(size, now + delay, delay)
+            await engine.write(lambda tx, request=request: queue.submit(tx, request), "worker")  # type: ignore[misc]
+
+    def _mine(self, tx: Tx) -> list[Any]:
+        rows = [row for row in queue.unfinished(tx) if self._serves(row.params.get("store"))]
+        return [row for row in rows if row.id not in self._running]
+
+    def _ready(self, tx: Tx) -> list[Any]:
+        def ready(row: Any) -> bool:
+            if self._rest.get(row.id, 0) > tx.now or not queue.free(row, tx.now, self.engine.presence.alive):
+                return False
+            if row.state in (State.WAITING, State.HOLDING):
+                awaited = [tx.estate.stores[store] for store in row.details.get("awaits", ())]
+                back = [
+                    v.gone or (not v.closed and not v.unreachable and v.settings.open_at(tx.now))
+                    for v in awaited
+                ]
+                return bool(row.not_before <= tx.now and (any(back) or not awaited))
+            return row.state in (State.QUEUED, State.RUNNING)
+
+        return [row for row in self._mine(tx) if ready(row)]
+
+    def _end_if_idle(self, tx: Tx) -> bool:
+        """In one transaction, so that a job filed at this moment finds either this worker or none."""
+        if self._ready(tx) or any(row.state in (State.QUEUED, State.WAITING) for row in self._mine(tx)):
+            return False
+        self._sign_off(tx)
+        return True
+
+    async def _work(self, row: Any) -> None:
+        def find(tx: Tx) -> int:
+            if queue.get(tx, row.id).state == State.HOLDING:
+                queue.release(tx, row.id)
+            return int(row.id)
+
+        log.info("job %d begins: %s", row.id, row.title)
+        try:
+            job = await dispatch.job(self.engine, await run_job(self.engine, find, by_worker=True))
+            log.info("job %d is %s: %s", row.id, job.state, report.summary(job.counts))
+        except Exception as error:
+            self._rest[row.id] = self.engine.clock.now() + self.engine.config.archive.worker.retry_after
+            log.error("job %d broke off: %s", row.id, error, exc_info=not isinstance(error, ArchopsError))
+        finally:
+            del self._running[row.id]
+            if self._until_idle:
+                self.jobs.append(row.id)
+            self._next_review = 0
+            self._news.set()
