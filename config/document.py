@@ -59,7 +59,8 @@ def parse(text: str, schema: type[M], source: str) -> M:
         for event in yaml.parse(text, yaml.BaseLoader):  # before `compose`, which recurses
             depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
             if depth > MAX_DEPTH:
-                raise reader.wrong(event.start_mark.line + 1, f"nested deeper than {MAX_DEPTH} levels")
+                line = event.start_mark.line + 1 if event.start_mark else 1
+                raise reader.wrong(line, f"nested deeper than {MAX_DEPTH} levels")
         node = yaml.compose(text, yaml.BaseLoader)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1

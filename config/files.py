@@ -105,7 +105,7 @@ def store_text(fields: Mapping[str, Any], before: str = "") -> str:
 
 def _replace(text: str, key: str, lines: str) -> str:
     node = yaml.compose(text, yaml.BaseLoader)
-    if node and node.flow_style:
+    if isinstance(node, yaml.CollectionNode) and node.flow_style:
         return _replace(_dump(yaml.load(text, yaml.BaseLoader)), key, lines)
     rows = text.rstrip("\n").split("\n")
     pairs = node.value if node else []

@@ -63,7 +63,7 @@ class Section(BaseModel):
 
 class Audit(Section):
     every: Duration = 90 * units.DAY
-    segments: int = Field(12, ge=1, le=10_000)
+    segments: int = Field(default=12, ge=1, le=10_000)
 
 
 class Cold(Section):
@@ -72,7 +72,7 @@ class Cold(Section):
 
 
 class Level(Section):
-    copies: int = Field(2, ge=1, le=32)
+    copies: int = Field(default=2, ge=1, le=32)
     distinct: dict[Name, Annotated[int, Field(ge=1)]] = {}
     stores: Annotated[tuple[Name, ...], Commas] = ()
     digest: Algorithm = "sha256"
@@ -100,16 +100,16 @@ class Site(Section):
 
 
 class Suspect(Section):
-    copies: int = Field(100, ge=0)
-    percent: float = Field(5, gt=0, le=100)
-    all_of: int = Field(10, ge=1)
+    copies: int = Field(default=100, ge=0)
+    percent: float = Field(default=5, gt=0, le=100)
+    all_of: int = Field(default=10, ge=1)
 
 
 class WorkerSettings(Section):
     probe_every: Duration = 60
     retry_after: Duration = 60
     retry_at_most_every: Duration = 6 * units.HOUR
-    jobs: int = Field(4, ge=1, le=64)
+    jobs: int = Field(default=4, ge=1, le=64)
 
 
 class ArchiveSettings(Section):
@@ -136,7 +136,7 @@ class StoreSettings(Section):
     folds_case: bool = False
     reserve: Size = 0
     bwlimit: Rate | None = None
-    concurrency: int = Field(4, ge=1, le=16)
+    concurrency: int = Field(default=4, ge=1, le=16)
     windows: Annotated[
         tuple[Annotated[Window, PlainValidator(lambda w: Window.parse(str(w)))], ...], Commas
     ] = ()

@@ -11,6 +11,7 @@ from archops.core.health import PERSISTENT, Verdict
 from archops.core.jobs.batch import Batch
 from archops.core.pipeline import Delivery
 from archops.core.sources import Copies, Source
+from archops.core.verdicts import EDITED
 from archops.storage.contract import Ability, Info, Kind, Store
 from archops.storage.errors import StoreError, Unreadable
 from archops.storage.names import fold, printable
@@ -168,10 +169,7 @@ class Approach:
             ):
                 landing.error = finding.error
             elif (copy.edited(there) or there.kind != Kind.FILE) and not (attended and self._mend):
-                landing.error = Blocked(
-                    "the copy there differs and its mtime has changed, so it may be somebody's edit; "
-                    "`archops repair` replaces it and keeps it in quarantine"
-                )
+                landing.error = Blocked(EDITED)
             else:
                 landing.displaces = finding.reason if there.kind == Kind.FILE else "it was not a plain file"
 

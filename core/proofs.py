@@ -15,7 +15,7 @@ from archops.core.catalogue.transaction import Tx
 from archops.core.catalogue.versions import Version, by_id
 from archops.core.health import Verdict
 from archops.core.jobs.batch import Batch
-from archops.core.verdicts import Finding
+from archops.core.verdicts import EDITED, Finding
 from archops.storage.contract import Ability, Info, Key, Kind, Store
 from archops.storage.errors import NotFound, StoreError, Unreachable
 from archops.storage.layout import PARTIAL, RESTORING, quarantine_key
@@ -69,7 +69,7 @@ def _objection(tx: Tx, claim: Claim, version: Version, trim: bool) -> str | None
     if copy is None or copy.id != seen.copy.id or copy.key != seen.copy.key or copy.moving_to:
         return "the copy changed in the catalogue meanwhile"
     if seen.verdict == Verdict.CORRUPT and seen.info and copy.edited(seen.info):
-        return "it differs and its mtime has changed, so it may be somebody's edit; `archops repair` keeps it in quarantine"
+        return EDITED
     remaining = estate.good(version.marks, without=(copy.store_id,))
     place = seen.info and seen.info.place
     if place is not None and any(info.place == place for info in claim.witnesses.values()):

@@ -137,7 +137,7 @@ async def add(
     if any(view.name == name for view in estate.stores.values()):
         raise Refused(f'there is a store "{name}" already. Choose another name.')
     location = _location(location)
-    fields = {
+    fields: dict[str, object] = {
         "format": 1,
         "id": engine.around.new_id(),
         "location": location,

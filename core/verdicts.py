@@ -17,6 +17,11 @@ from archops.storage.errors import NotFound, StoreError, Unreachable, Unreadable
 
 _c = t.copy.c
 
+EDITED = (
+    "the copy differs and its mtime has changed, so it may be somebody's edit; "
+    "`archops repair` replaces it, and keeps it in quarantine"
+)
+
 
 class Finding(NamedTuple):
     version: Version
@@ -138,7 +143,7 @@ def _unchecked(tx: Tx, finding: Finding) -> None:
 
 def _changed(tx: Tx, finding: Finding, fine: dict[str, float | None]) -> None:
     version, copy, verdict, info, reason, _ = finding
-    values = {**fine, "verdict": verdict, "stamp": copy.stamp + 1}
+    values: dict[str, object] = {**fine, "verdict": verdict, "stamp": copy.stamp + 1}
     if verdict == Verdict.OK and info:
         values |= {"bad_since": None, "place": info.place, "mtime_ns": info.mtime_ns}
         if copy.verdict != Verdict.OK or copy.unreadable:

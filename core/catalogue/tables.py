@@ -13,7 +13,7 @@ _NEVER_REUSED = {"sqlite_autoincrement": True}
 
 
 def _key() -> Any:
-    return Field(primary_key=True, sa_type=_ID)  # type: ignore[call-overload]
+    return Field(primary_key=True, sa_type=_ID)
 
 
 def _big(**more: Any) -> Any:

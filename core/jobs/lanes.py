@@ -69,7 +69,7 @@ class Lanes:
         tx.set(t.lane, lane.id, items=_l["items"] + count, bytes=_l.bytes + size)
         lane.fresh += count
 
-    def add_versions(self, tx: Tx, store_id: int | None, query: Select[Any]) -> int:
+    def add_versions(self, tx: Tx, store_id: int | None, query: Select[Any, Any]) -> int:
         """Queue the (version id, size) rows of `query`, in its order."""
         lane = self._lane(tx, store_id)
         last = tx.value(select(func.max(_i.id))) or 0

@@ -91,7 +91,7 @@ class Operation(ABC):
             )
         )
 
-    def paths_of(self, items: ColumnElement[bool]) -> Select[Any]:
+    def paths_of(self, items: ColumnElement[bool]) -> Select[Any, Any]:
         files = t.item.join(t.version, t.version.c.id == t.item.c.version_id).join(t.file)
         return select(t.file.c.collection_id, t.file.c.path).select_from(files).where(items)
 

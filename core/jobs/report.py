@@ -86,14 +86,14 @@ def problems(
     return found, tx.value(select(func.count()).where(*conditions)) - len(found)
 
 
-def result(tx: Tx, job_id: int, alive: Alive) -> JobResult:
+def result(tx: Tx, job_id: int, alive: Alive, most: int = LISTED) -> JobResult:
     """What a job has come to so far. One that has not ended has the exit code 3."""
     row, job = queue.get(tx, job_id), view(tx, job_id, alive)
     values: dict[str, Any] = dict(row.counts)
-    values["problems"], more = problems(tx, job_id, t.problem.c.verdict.not_in(_OWN_LISTS))
+    values["problems"], more = problems(tx, job_id, t.problem.c.verdict.not_in(_OWN_LISTS), most=most)
     values[OMITTED] = values.get(OMITTED, 0) + more
     for name in _OWN_LISTS:
-        values[name], values[f"{name}_omitted"] = problems(tx, job_id, t.problem.c.verdict == name)
+        values[name], values[f"{name}_omitted"] = problems(tx, job_id, t.problem.c.verdict == name, most=most)
     values["checked"] = sum(values.get(name, 0) for name in ("ok", "corrupt", "missing"))
     values["left"] = Leftovers(**row.details["left"]) if "left" in row.details else None
     code = row.exit_code

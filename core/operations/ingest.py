@@ -71,7 +71,8 @@ def _check_source(estate: Estate, archive: Path, source: str, collection: str) -
         ):
             raise Refused(
                 f'{shown} overlaps the place where store "{view.name}" keeps this collection, and a copy is never '
-                f"its own backup.\nTo catalogue files that are in a store already: archops adopt {collection} --store {view.name}"
+                "its own backup.\nTo catalogue files that are in a store already: "
+                f"archops adopt {collection} --store {view.name}"
             )
 
 
@@ -211,7 +212,7 @@ class _Sorting:
         files, self.latest = await ingest.engine.read(
             lambda tx: holdings.known(tx, ingest.collection_id, paths)
         )
-        doubted = []
+        doubted: list[Version] = []
         for path, info in zip(paths, await self._originals.look(paths), strict=True):
             if not isinstance(info, Info) or info.kind != Kind.FILE:
                 self.failures.append(

@@ -60,7 +60,7 @@ class Intake(Operation):
     def name(self, item: Item, versions: dict[int, Version]) -> bytes:
         return plain_key(self.params["collection"], item.path or b"")
 
-    def paths_of(self, items: ColumnElement[bool]) -> Select[Any]:
+    def paths_of(self, items: ColumnElement[bool]) -> Select[Any, Any]:
         return select(literal(self.collection_id), t.item.c.path).where(items)
 
     def scope(self, tx: Tx) -> Scope:

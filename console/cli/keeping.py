@@ -1,0 +1,156 @@
+"""The commands that take files in, keep them whole and hand them back."""
+
+import click
+
+from archops.console.cli.invocation import DURATION, TIME, Invocation, in_archive
+from archops.console.cli.running import job_options, perform
+
+store_option = click.option("--store", metavar="NAME", help="Only the copies in this store.")
+collection_option = click.option("--collection", metavar="NAME", help="Only this collection.")
+path_option = click.option(
+    "--path",
+    "paths",
+    metavar="PATH",
+    multiple=True,
+    help="Only this file or directory of the collection; repeatable.",
+)
+level_option = click.option(
+    "--level", metavar="NAME", help="The level of a new collection, from archive.yaml."
+)
+
+
+@click.command()
+@click.argument("directory", metavar="DIR")
+@click.option("--collection", metavar="NAME", required=True, help="The collection; made if it is new.")
+@level_option
+@click.option("--checksum", is_flag=True, help="Read even the files that look unchanged.")
+@job_options
+@in_archive
+async def ingest(
+    call: Invocation,
+    directory: str,
+    collection: str,
+    level: str | None,
+    checksum: bool,
+    detach: bool,
+    bwlimit: int,
+) -> int:
+    """Copy a directory's contents into a collection.
+
+    DIR is never changed. Run again, it skips unchanged files and stores changed ones as new versions.
+    """
+    from archops.core.operations.ingest import request
+
+    return await perform(
+        call,
+        await request(call.engine, directory, collection, level=level, checksum=checksum),
+        detach,
+        bwlimit,
+    )
+
+
+@click.command()
+@click.argument("collection")
+@click.option("--store", metavar="NAME", required=True, help="The store that has the folder.")
+@level_option
+@job_options
+@in_archive
+async def adopt(
+    call: Invocation, collection: str, store: str, level: str | None, detach: bool, bwlimit: int
+) -> int:
+    """Catalogue a folder that is in a store already.
+
+    COLLECTION is a directory at the top of the store. Nothing is moved or written.
+    """
+    from archops.core.operations.adopt import request
+
+    return await perform(call, await request(call.engine, collection, store, level=level), detach, bwlimit)
+
+
+@click.command()
+@click.option("--all", "everything", is_flag=True, help="Every copy, due or not.")
+@store_option
+@collection_option
+@path_option
+@click.option(
+    "--unknown", is_flag=True, help="Also list files in the stores that the catalogue does not know."
+)
+@click.option("--time-limit", type=DURATION, help="Start no more reads after this long, like 2h.")
+@job_options
+@in_archive
+async def audit(
+    call: Invocation, everything: bool, store: str | None, collection: str | None, paths: tuple[str, ...],
+    unknown: bool, time_limit: float | None, detach: bool, bwlimit: int,
+) -> int:  # fmt: skip
+    """Read the copies that are due, and judge each by its digest."""
+    from archops.core.operations.audit import request
+    from archops.core.scope import Selection
+
+    selection = Selection(store, collection, paths)
+    wanted = await request(call.engine, selection, all=everything, unknown=unknown, time_limit=time_limit)
+    return await perform(call, wanted, detach, bwlimit)
+
+
+@click.command()
+@store_option
+@collection_option
+@path_option
+@job_options
+@in_archive
+async def repair(
+    call: Invocation,
+    store: str | None,
+    collection: str | None,
+    paths: tuple[str, ...],
+    detach: bool,
+    bwlimit: int,
+) -> int:
+    """Replace corrupt, missing and unreadable copies.
+
+    It mends what audits have found. The bytes that it replaces stay in the store's quarantine.
+    """
+    from archops.core.operations.repair import request
+    from archops.core.scope import Selection
+
+    return await perform(
+        call, await request(call.engine, Selection(store, collection, paths)), detach, bwlimit
+    )
+
+
+@click.command()
+@click.option("--to", metavar="NAME", help="Put the new copies only in this store.")
+@collection_option
+@job_options
+@in_archive
+async def replicate(
+    call: Invocation, to: str | None, collection: str | None, detach: bool, bwlimit: int
+) -> int:
+    """Make the copies that levels ask for."""
+    from archops.core.operations.replicate import request
+    from archops.core.scope import Selection
+
+    return await perform(
+        call, await request(call.engine, Selection(None, collection), to=to), detach, bwlimit
+    )
+
+
+@click.command()
+@click.argument("collection")
+@click.argument("destination", metavar="DEST")
+@path_option
+@click.option("--as-of", type=TIME, help="The tree as the archive had it then, like 2026-03-01T14:30.")
+@job_options
+@in_archive
+async def restore(
+    call: Invocation, collection: str, destination: str, paths: tuple[str, ...], as_of: float | None,
+    detach: bool, bwlimit: int,
+) -> int:  # fmt: skip
+    """Write a collection's tree into a directory, verified.
+
+    A file in DEST that has other bytes is never overwritten.
+    """
+    from archops.core.operations.restore import request
+    from archops.core.scope import Selection
+
+    wanted = await request(call.engine, Selection(None, collection, paths), destination, as_of=as_of)
+    return await perform(call, wanted, detach, bwlimit)

@@ -1,0 +1,1 @@
+"""Speed and memory, measured by `make bench`. docs/benchmarks.md has the method and the figures."""

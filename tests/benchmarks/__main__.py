@@ -1,0 +1,21 @@
+"""`make bench`, or `make bench ONLY="audit_small memory"`. It needs root, rhash, rsync and 10 GB."""
+
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+from tests.benchmarks import throughput
+
+ALL = {
+    each.__name__: each
+    for each in (throughput.audit_small, throughput.audit_large, throughput.migrate_small, throughput.memory)
+}
+
+if unknown := set(sys.argv[1:]) - set(ALL):
+    sys.exit(f"no such benchmark: {', '.join(unknown)}. There are: {', '.join(ALL)}")
+if absent := [tool for tool in ("rhash", "rsync") if not shutil.which(tool)]:
+    sys.exit(f"install the peers first: {', '.join(absent)}")
+for name in sys.argv[1:] or ALL:
+    with tempfile.TemporaryDirectory(prefix="archops-bench-") as work:
+        ALL[name](Path(work))
