@@ -66,8 +66,8 @@ def closing(r: JobResult) -> Iterator[str]:
         yield leftovers(r.left)
     if r.state == "holding":
         yield f"The source copies are held. To verify again and delete them now: archops jobs release {r.job}"
-    elif r.state in ("paused", "cancelled"):
-        yield f"The job was {r.state}. Go on with: archops jobs {'resume' if r.state == 'paused' else 'retry'} {r.job}"
+    elif verb := {"paused": "resume", "cancelled": "retry"}.get(r.state):
+        yield f"The job was {r.state}. Go on with: archops jobs {verb} {r.job}"
     if (
         isinstance(r, results.AuditResult)
         and not (r.checked or r.unchecked or r.remaining)
@@ -77,13 +77,16 @@ def closing(r: JobResult) -> Iterator[str]:
     if isinstance(r, results.IngestResult) and r.kind == "adopt" and r.added:
         yield "To make the further copies that the level asks for: archops replicate"
     if r.exit_code == 1 and not getattr(r, "suspected_rot", 0):
-        then = "archops files --health lost" if getattr(r, "lost", 0) else "archops repair"
-        yield f"Damage is known and remains. Next: {'archops status' if r.kind == 'repair' and 'repair' in then else then}"
+        then = (
+            "files --health lost" if getattr(r, "lost", 0) else "status" if r.kind == "repair" else "repair"
+        )
+        yield f"Damage is known and remains. Next: archops {then}"
 
 
 def plan(p: MigrationPlan, keep_source: bool) -> Iterator[str]:
     target = f'"{p.target}"' if p.target else "the stores that their levels allow"
-    yield f'{"Copy" if keep_source else "Move"} {counted(p.copies, "copy")} ({format_size(p.bytes)}) from "{p.source}" to {target}.'
+    amount = f"{counted(p.copies, 'copy')} ({format_size(p.bytes)})"
+    yield f'{"Copy" if keep_source else "Move"} {amount} from "{p.source}" to {target}.'
     room = "" if p.target_free is None else f"; {target} has {format_size(p.target_free)} free"
     yield f"To write: {format_size(p.bytes_to_write)}{room}."
     if not p.fits:

@@ -223,7 +223,7 @@ def facts(tx: Tx, collection: str, path: bytes) -> FileFacts:
                 mark == Mark.RETIRING and "retiring",
                 mark == Mark.TWIN and "the same inode as another copy",
             ]
-            remark = "; ".join(filter(None, remarks)) or None
+            remark = "; ".join(str(each) for each in remarks if each) or None
             copies.append(CopyFacts(view.name, row.key, row.verdict, row.verdict_at, view.id in good, remark))
         created = tx.value(select(_v.created_at).where(_v.id == version.id))
         versions.append(

@@ -7,6 +7,7 @@ from sqlalchemy import select
 
 from archops.config.schema import DEFAULT_LEVEL
 from archops.core.catalogue import tables as t
+from archops.core.catalogue.bulk import among
 from archops.core.catalogue.transaction import Tx
 from archops.core.catalogue.versions import Version, below, load
 from archops.core.errors import Refused, unknown
@@ -55,7 +56,7 @@ def known(
     tx: Tx, collection_id: int, paths: Sequence[bytes]
 ) -> tuple[dict[bytes, Any], dict[bytes, Version]]:
     """The files at these paths, and their latest versions."""
-    here = _f.collection_id == collection_id, _f.path.in_(paths)
+    here = _f.collection_id == collection_id, among(_f.path, paths)
     files = {row.path: row for row in tx.rows(t.file.select().where(*here))}
     versions = sorted(load(tx, *here).values(), key=lambda version: version.number) if files else []
     return files, {version.path: version for version in versions}
@@ -67,11 +68,13 @@ def add_versions(tx: Tx, versions: Sequence[Version], uids: Sequence[str]) -> No
         return
     collection_id = versions[0].collection_id
     first = [(version, uid) for version, uid in zip(versions, uids, strict=True) if not version.file_id]
-    _supersede_files(tx, _v.file_id.in_([version.file_id for version in versions if version.file_id]))
+    _supersede_files(tx, among(_v.file_id, [version.file_id for version in versions if version.file_id]))
     _displace_entries(tx, collection_id, [version.path for version in versions])
     tx.insert(t.file, [{"uid": uid, "collection_id": collection_id, "path": v.path} for v, uid in first])
     paths = [version.path for version, _ in first]
-    ids = dict(tx.rows(select(_f.path, _f.id).where(_f.collection_id == collection_id, _f.path.in_(paths))))
+    ids = dict(
+        tx.rows(select(_f.path, _f.id).where(_f.collection_id == collection_id, among(_f.path, paths)))
+    )
     rows = []
     for v in versions:
         v.file_id = v.file_id or ids[v.path]
@@ -84,7 +87,7 @@ def add_versions(tx: Tx, versions: Sequence[Version], uids: Sequence[str]) -> No
         v.event(tx, "added", f"version {v.number}, {v.algorithm} {v.digest.hex()}", None)
         tx.touched.add(v.file_id)
     tx.insert(t.version, rows)
-    mine = _v.file_id.in_([version.file_id for version in versions]), _v.superseded_at.is_(None)
+    mine = among(_v.file_id, [version.file_id for version in versions]), _v.superseded_at.is_(None)
     ids = dict(tx.rows(select(_v.file_id, _v.id).where(*mine)))
     for version in versions:
         version.id = ids[version.file_id]
@@ -106,7 +109,7 @@ def note_entries(tx: Tx, collection_id: int, entries: Sequence[Entry]) -> None:
     here = _e.collection_id == collection_id, _e.superseded_at.is_(None)
     live = {
         row.path: row
-        for row in tx.rows(t.tree_entry.select().where(*here, _e.path.in_([e.key for e in entries])))
+        for row in tx.rows(t.tree_entry.select().where(*here, among(_e.path, [e.key for e in entries])))
     }
     new, restamped = [], []
     for entry in entries:
@@ -130,7 +133,7 @@ def note_entries(tx: Tx, collection_id: int, entries: Sequence[Entry]) -> None:
     paths: list[Any] = [row["path"] for row in new]
     _displace_entries(tx, collection_id, paths)
     _supersede_files(
-        tx, _v.file_id.in_(select(_f.id).where(_f.collection_id == collection_id, _f.path.in_(paths)))
+        tx, _v.file_id.in_(select(_f.id).where(_f.collection_id == collection_id, among(_f.path, paths)))
     )
     tx.insert(t.tree_entry, new)
     tx.update(t.tree_entry, restamped)
@@ -144,7 +147,7 @@ def _displace_entries(tx: Tx, collection_id: int, paths: Sequence[bytes]) -> Non
     """Supersede the links and directories at these paths, and all that was in the directories."""
     ending = t.tree_entry.update().where(_e.collection_id == collection_id, _e.superseded_at.is_(None))
     ending = ending.values(superseded_at=tx.now)
-    for path, target in tx.rows(ending.where(_e.path.in_(paths)).returning(_e.path, _e.target)):
+    for path, target in tx.rows(ending.where(among(_e.path, paths)).returning(_e.path, _e.target)):
         tx.event(
             "superseded", "something of another kind took its place", collection_id=collection_id, path=path
         )

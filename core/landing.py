@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from archops.core import shelving
 from archops.core.catalogue import tables as t
+from archops.core.catalogue.bulk import among
 from archops.core.catalogue.transaction import Tx
 from archops.core.catalogue.versions import Version, load
 from archops.core.health import PERSISTENT, Verdict
@@ -77,7 +78,7 @@ class Approach:
 
         def find(tx: Tx) -> list[Version]:
             c = t.copy.c
-            return list(load(tx, c.store_id == self._id, (c.folded if blind else c.key).in_(names)).values())
+            return list(load(tx, c.store_id == self._id, among(c.folded if blind else c.key, names)).values())
 
         found = await self._batch.run.engine.read(find)
         await shelving.settle(self._batch, found)

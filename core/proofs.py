@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from archops.core import health
 from archops.core.catalogue import tables as t
+from archops.core.catalogue.bulk import among
 from archops.core.catalogue.transaction import Tx
 from archops.core.catalogue.versions import Version, by_id
 from archops.core.health import Verdict
@@ -57,7 +58,7 @@ def prove(tx: Tx, claims: Sequence[Claim], *, trim: bool) -> list[Proof | str]:
     ]
     proven = [answer.seen for answer in answers if isinstance(answer, Proof)]
     if proven:
-        marked = t.copy.update().where(t.copy.c.id.in_([seen.copy.id for seen in proven]))
+        marked = t.copy.update().where(among(t.copy.c.id, [seen.copy.id for seen in proven]))
         tx.run(marked.values(retiring=True, stamp=t.copy.c.stamp + 1))
         tx.touched.update(seen.version.file_id for seen in proven)
     return answers
@@ -108,7 +109,7 @@ def forget(tx: Tx, retired: Sequence[tuple[Proof, Key | None]], kind: str, messa
         version.event(tx, kind, message, store_id)
         tx.touched.add(version.file_id)
     if retired:
-        tx.run(t.copy.delete().where(t.copy.c.id.in_([proof.seen.copy.id for proof, _ in retired])))
+        tx.run(t.copy.delete().where(among(t.copy.c.id, [proof.seen.copy.id for proof, _ in retired])))
 
 
 async def discard(store: Store, keys: Sequence[Key]) -> None:

@@ -8,6 +8,7 @@ from functools import partial
 from sqlalchemy import select
 
 from archops.core.catalogue import tables as t
+from archops.core.catalogue.bulk import among
 from archops.core.catalogue.transaction import Tx
 from archops.core.estate import CollectionView, StoreView
 from archops.core.jobs.run import Run
@@ -26,7 +27,9 @@ async def survey(run: Run, view: StoreView, collection: CollectionView | None) -
     def account(page: Sequence[Entry], tx: Tx) -> None:
         c, blind = t.copy.c, view.settings.folds_case
         column, name = (c.folded, fold) if blind else (c.key, bytes)
-        known = select(column).where(c.store_id == view.id, column.in_([name(entry.key) for entry in page]))
+        known = select(column).where(
+            c.store_id == view.id, among(column, [name(entry.key) for entry in page])
+        )
         copies = {row[0] for row in tx.rows(known)}
         for key, info, _, error in page:
             if error:

@@ -8,6 +8,7 @@ from sqlalchemy import func, or_, select
 
 from archops.config.units import counted
 from archops.core.catalogue import tables as t
+from archops.core.catalogue.bulk import among
 from archops.core.catalogue.transaction import Tx
 from archops.core.catalogue.versions import Copy, Version
 from archops.core.health import PERSISTENT, Verdict
@@ -97,7 +98,7 @@ def record(tx: Tx, batch: Batch, findings: Sequence[Finding], *, audit: bool = F
     """Write findings down, and give those that still apply: the copy has not changed meanwhile."""
     if not findings:
         return []
-    stamps = dict(tx.rows(select(_c.id, _c.stamp).where(_c.id.in_([f.copy.id for f in findings]))))
+    stamps = dict(tx.rows(select(_c.id, _c.stamp).where(among(_c.id, [f.copy.id for f in findings]))))
     current = [finding for finding in findings if stamps.get(finding.copy.id) == finding.copy.stamp]
     fine = {"verdict_at": tx.now, "unchecked": None, "unchecked_at": None, "unreadable": 0}
     if audit:
@@ -117,7 +118,7 @@ def record(tx: Tx, batch: Batch, findings: Sequence[Finding], *, audit: bool = F
             if verdict != Verdict.OK and copy.verdict == Verdict.OK and not copy.retiring:
                 newly_bad.add(copy.store_id)
     if routine:
-        tx.run(t.copy.update().where(_c.id.in_(routine)).values(fine))
+        tx.run(t.copy.update().where(among(_c.id, routine)).values(fine))
     for store_id in newly_bad:
         _weigh(tx, store_id, 0 if audit else batch.run.reach.good_reads[store_id])
     return current

@@ -11,6 +11,7 @@ import anyio
 from archops.config import files
 from archops.core import ArchopsError, JobResult, Refused
 from archops.core.archive import Archive
+from archops.core.catalogue.transaction import Tx
 from archops.core.engine import Engine
 from archops.core.jobs import dispatch, queue
 
@@ -98,9 +99,14 @@ async def tour(directory: Path) -> AsyncGenerator[tuple[str, JobResult | None], 
 
 async def wind_down(directory: Path) -> None:
     """Cancel the demo's jobs, and wait for its worker to go, so that the directory can be removed."""
+
+    def cancel_all(tx: Tx) -> None:
+        for row in queue.unfinished(tx):
+            queue.cancel(tx, row.id)
+
     with suppress(ArchopsError), anyio.move_on_after(10):
         async with Engine.open(directory) as engine:
-            await engine.write(lambda tx: [queue.cancel(tx, row.id) for row in queue.unfinished(tx)])
+            await engine.write(cancel_all)
             while await engine.read(lambda tx: dispatch.worker_alive(tx, engine)):
                 await engine.clock.sleep(0.1)
 

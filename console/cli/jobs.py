@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Sequence
-from functools import partial
 
 import click
 
@@ -201,7 +200,7 @@ async def tune(
         values["concurrency"] = concurrency or None
     if not values:
         raise Refused("say what to change: --priority, --bwlimit or --concurrency.")
-    job = await dispatch.steer(call.engine, partial(queue.tune, **values), job_id)
+    job = await dispatch.steer(call.engine, lambda tx, each: queue.tune(tx, each, **values), job_id)
     return call.answer(job, [f"Job {job_id} is changed."])
 
 

@@ -89,9 +89,9 @@ def event_line(event: Event) -> str:
 )
 @in_archive
 async def log(call: Invocation, words: tuple[str, ...], limit: int | None, **filters: Any) -> int:
-    """Show what was done and found, when and by whom; the oldest first.
+    """Show what was done and found, when and by whom.
 
-    Each of WORDS must be in an event's message, kind, actor or path.
+    The oldest comes first. Each of WORDS must be in an event's message, kind, actor or path.
     """
     from archops.core.events import EventFilter, page
 

@@ -8,7 +8,9 @@ from operator import itemgetter
 from sqlalchemy import Connection, bindparam, select
 
 from archops.core import health
+from archops.core.catalogue import bulk
 from archops.core.catalogue import tables as t
+from archops.core.catalogue.bulk import among
 
 _f, _v, _c, _s = t.file.c, t.version.c, t.copy.c, t.spread.c
 _COPIES = (
@@ -17,7 +19,6 @@ _COPIES = (
         _c.store_id, _c.verdict, _c.unreadable, _c.retiring, _c.place,
     )
     .select_from(t.file.join(t.version).outerjoin(t.copy))
-    .where(_f.id.in_(bindparam("files", expanding=True)))
     .order_by(_f.id, _v.number, _c.store_id)
 )  # fmt: skip
 _ADD = (
@@ -53,7 +54,7 @@ def recount(connection: Connection, file_ids: Collection[int]) -> None:
         deltas[new][column] += 1
         deltas[new][column + 1] += new_size
 
-    rows = connection.execute(_COPIES, {"files": list(file_ids)}).all()
+    rows = connection.execute(_COPIES.where(among(_f.id, file_ids))).all()
     for (file_id, collection_id, was, counted), of_file in groupby(rows, itemgetter(0, 1, 2, 3)):
         patterns = set()
         for (version_id, old, size), copies in groupby(of_file, itemgetter(4, 5, 6)):
@@ -71,9 +72,8 @@ def recount(connection: Connection, file_ids: Collection[int]) -> None:
 
     for table, moved in ((t.version, moved_versions), (t.file, moved_files)):
         for new, ids in moved.items():
-            connection.execute(table.update().where(table.c.id.in_(ids)).values(spread_id=new))
-    if resized:
-        connection.execute(t.file.update().where(_f.id == bindparam("row")), resized)
+            connection.execute(table.update().where(among(table.c.id, ids)).values(spread_id=new))
+    bulk.update(connection, t.file, resized)
     changes = [
         {"row": row, "f": d[0], "fb": d[1], "v": d[2], "vb": d[3]}
         for row, d in deltas.items()

@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
-from sqlalchemy import Connection, CursorResult, Executable, Table, bindparam
+from sqlalchemy import Connection, CursorResult, Executable, Table
 
 from archops.config.files import Config
-from archops.core.catalogue import spreads
+from archops.core.catalogue import bulk, spreads
 from archops.core.catalogue import tables as t
 from archops.core.estate import Estate
 from archops.storage.names import printable
@@ -36,13 +36,11 @@ class Tx:
         return self.connection.execute(statement).scalar()
 
     def insert(self, table: Table, rows: Sequence[Row]) -> None:
-        if rows:
-            self.connection.execute(table.insert(), rows)
+        bulk.insert(self.connection, table, rows)
 
-    def update(self, table: Table, rows: Sequence[Row], **same: Any) -> None:
+    def update(self, table: Table, rows: Sequence[Row]) -> None:
         """Set columns row by row; each row names its id as `row`."""
-        if rows:
-            self.connection.execute(table.update().where(table.c.id == bindparam("row")).values(same), rows)
+        bulk.update(self.connection, table, rows)
 
     def set(self, table: Table, row: int, **values: Any) -> None:
         self.run(table.update().where(table.c.id == row).values(values))

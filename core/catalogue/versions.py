@@ -8,6 +8,7 @@ from sqlalchemy import ColumnElement, and_, or_, select
 
 from archops.core import health
 from archops.core.catalogue import tables as t
+from archops.core.catalogue.bulk import among
 from archops.core.catalogue.transaction import Tx
 from archops.storage.contract import Info, Key
 from archops.storage.layout import plain_key, private_key
@@ -87,7 +88,7 @@ def load(tx: Tx, *conditions: ColumnElement[bool]) -> dict[int, Version]:
 
 
 def by_id(tx: Tx, ids: Sequence[int], *conditions: ColumnElement[bool]) -> dict[int, Version]:
-    return load(tx, _v.id.in_(ids), *conditions) if ids else {}
+    return load(tx, among(_v.id, ids), *conditions) if ids else {}
 
 
 def below(column: ColumnElement[Any], directory: bytes) -> ColumnElement[bool]:

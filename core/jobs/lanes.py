@@ -9,6 +9,7 @@ from typing import Any
 from sqlalchemy import Select, func, literal, select
 
 from archops.core.catalogue import tables as t
+from archops.core.catalogue.bulk import among
 from archops.core.catalogue.transaction import Tx
 from archops.core.jobs import queue
 from archops.core.jobs.batch import Batch, Item
@@ -146,7 +147,7 @@ class Lanes:
 
     def finish(self, tx: Tx, lane: Lane, items: Sequence[Item]) -> None:
         size = sum(item.size for item in items)
-        tx.run(t.item.delete().where(_i.id.in_([item.id for item in items])))
+        tx.run(t.item.delete().where(among(_i.id, [item.id for item in items])))
         running = sum(batch.moved for batch in lane.batches if batch.items is not items)
         tx.set(
             t.lane, lane.id, items_done=_l.items_done + len(items), bytes_done=_l.bytes_done + size,
@@ -156,5 +157,5 @@ class Lanes:
     def unclaimed(self, lane: Lane) -> Any:
         """The condition for a lane's items that no batch has."""
         return (_i.lane_id == lane.id) & (
-            (_i.id > lane.cursor) | _i.id.in_([item.id for item in lane.deferred])
+            (_i.id > lane.cursor) | among(_i.id, [item.id for item in lane.deferred])
         )

@@ -6,6 +6,7 @@ from sqlalchemy import select
 
 from archops.core import holdings, shelving, verdicts
 from archops.core.catalogue import tables as t
+from archops.core.catalogue.bulk import among
 from archops.core.catalogue.transaction import Tx
 from archops.core.catalogue.versions import Version, load
 from archops.core.engine import Engine
@@ -70,7 +71,7 @@ class Adopt(Intake):
         keys = [plain_key(self.params["collection"], path) for path in paths]
 
         def look_up(tx: Tx) -> tuple[dict[bytes, Version], list[Version]]:
-            owners = select(t.copy.c.version_id).where(t.copy.c.store_id == here, t.copy.c.key.in_(keys))
+            owners = select(t.copy.c.version_id).where(t.copy.c.store_id == here, among(t.copy.c.key, keys))
             return holdings.known(tx, self.collection_id, paths)[1], list(
                 load(tx, t.version.c.id.in_(owners)).values()
             )

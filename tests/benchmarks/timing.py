@@ -54,6 +54,5 @@ def race(title, cwd, ours, peers, before=lambda: None):
 
 
 def judge(what, value, unit, most):
-    print(
-        f"  {what}: {value:,.{1 if value < 100 else 0}f} {unit} (target {most:,}: {'met' if value <= most else 'MISSED'})"
-    )
+    verdict = "met" if value <= most else "MISSED"
+    print(f"  {what}: {value:,.{1 if value < 100 else 0}f} {unit} (target {most:,}: {verdict})", flush=True)
