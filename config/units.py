@@ -69,6 +69,16 @@ def format_rate(rate: float) -> str:
     return f"{format_size(rate)}/s"
 
 
+def exact_rate(rate: int | None) -> str:
+    """In a form that `parse_rate` reads back to the same number; empty for none."""
+    fitting = [
+        (rate // _SIZES[u.lower()], u)
+        for u in ("B", "kB", "KiB", "MB", "MiB", "GB", "GiB")
+        if rate and not rate % _SIZES[u.lower()]
+    ]
+    return "{}{}/s".format(*min(fitting)) if fitting else ""
+
+
 def format_duration(seconds: float) -> str:
     """Rounded to one unit, in a form that `parse_duration` reads."""
     for unit, below in (("s", 120), ("min", 2 * HOUR), ("h", 2 * DAY), ("d", YEAR)):

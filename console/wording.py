@@ -1,7 +1,7 @@
 """Results and plans in sentences, for the command line and the console alike."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from archops.config.units import counted, format_size
 from archops.core import results
@@ -95,3 +95,10 @@ def plan(p: MigrationPlan, keep_source: bool) -> Iterator[str]:
         yield f"Blocked: {counted(count, 'copy')} will stay on the source: {reason}."
     if not keep_source and p.copies > p.blocked:
         yield f'Each is deleted from "{p.source}" only after its new copy was read back and matched.'
+
+
+def trim_plan(going: Mapping[str, tuple[int, int]]) -> Iterator[str]:
+    for name, (copies, size) in going.items():
+        yield f'Delete {counted(copies, "copy")} ({format_size(size)}) from "{name}".'
+    if going:
+        yield "Before each delete, as many other copies as the level asks for are read and matched."

@@ -9,6 +9,8 @@ from archops.core.catalogue import tables as t
 from archops.core.catalogue.transaction import Tx
 from archops.core.health import Health
 
+PROGRESS = 0
+"""In the traffic table, stands for a job's own progress instead of a store."""
 _TRAFFIC_KEPT = 31 * DAY
 
 
@@ -25,7 +27,7 @@ def note(tx: Tx) -> None:
     }
     tx.run(insert(t.trend).values(hour=int(tx.now // HOUR), **totals).on_conflict_do_update(set_=totals))
     old = t.traffic.c.minute < (tx.now - _TRAFFIC_KEPT) // 60
-    tx.run(t.traffic.delete().where(t.traffic.c.store_id.in_([0, *tx.estate.stores]), old))
+    tx.run(t.traffic.delete().where(t.traffic.c.store_id.in_([PROGRESS, *tx.estate.stores]), old))
 
 
 def daily(tx: Tx, days: int) -> dict[str, list[int]]:
@@ -46,9 +48,20 @@ def daily(tx: Tx, days: int) -> dict[str, list[int]]:
     return series
 
 
-def throughput(tx: Tx, store_id: int, minutes: int, job_id: int | None = None) -> list[float]:
-    """Bytes a second in each of the last minutes. Store 0 gives a job's own progress."""
+def throughput(tx: Tx, store_id: int, minutes: int) -> list[float]:
+    """Bytes a second to and from a store, in each of the last minutes."""
     r, last = t.traffic.c, int(tx.now // 60)
     query = select(r.minute, func.sum(r.bytes)).where(r.store_id == store_id, r.minute > last - minutes)
-    found = dict(tx.rows(query.where(*([r.job_id == job_id] if job_id else [])).group_by(r.minute)))
+    found = dict(tx.rows(query.group_by(r.minute)))
     return [found.get(minute, 0) / 60 for minute in range(last - minutes + 1, last + 1)]
+
+
+def of_job(tx: Tx, job_id: int, most: int) -> tuple[str, list[float]]:
+    """A job's bytes a second, by the "second" while it is young and later by the "minute"."""
+    r = t.traffic.c
+    query = select(r.minute, r.bytes).where(r.store_id == PROGRESS, r.job_id == job_id)
+    found = dict(tx.rows(query.order_by(r.minute.desc()).limit(most)))
+    if len(found) > 5:
+        return "minute", [found.get(minute, 0) / 60 for minute in range(min(found), max(found) + 1)[-most:]]
+    lanes = [row.rates for row in tx.rows(select(t.lane.c.rates).where(t.lane.c.job_id == job_id))]
+    return "second", [sum(each) for each in zip(*lanes, strict=False)]

@@ -1,11 +1,9 @@
 """The commands that delete copies. Each shows its plan, and asks."""
 
-from collections import Counter
 from typing import Any
 
 import click
 
-from archops.config.units import counted, format_size
 from archops.console import wording
 from archops.console.cli.invocation import DURATION, Invocation, dry_run_option, in_archive, yes_option
 from archops.console.cli.keeping import collection_option, store_option
@@ -81,23 +79,15 @@ async def trim(
 
     Before each delete, as many other copies as the level asks for are read and matched.
     """
-    from archops.core.operations.trim import request, wanted
+    from archops.core.operations.trim import request, totals, wanted
     from archops.core.scope import Scope, Selection
 
     trimming = await request(call.engine, Selection(store, collection))
-    spare, estate = await call.engine.read(lambda tx: (wanted(tx, Scope.of(tx, trimming.params)), tx.estate))
-    copies: Counter[str] = Counter()
-    size: Counter[str] = Counter()
-    for store_id, spread in spare:
-        copies[estate.stores[store_id].name] += spread.members
-        size[estate.stores[store_id].name] += spread.bytes
-    lines = [
-        f'Delete {counted(n, "copy")} ({format_size(size[name])}) from "{name}".'
-        for name, n in copies.items()
-    ]
+    going = await call.engine.read(lambda tx: totals(tx.estate, wanted(tx, Scope.of(tx, trimming.params))))
+    copies, lines = {name: count for name, (count, _) in going.items()}, list(wording.trim_plan(going))
     if dry_run or not copies:
-        data = {"dry_run": dry_run, "trimmed": 0, "failed": 0, "blocked": 0, "plan": dict(copies)}
+        data = {"dry_run": dry_run, "trimmed": 0, "failed": 0, "blocked": 0, "plan": copies}
         return call.answer(data, lines or ["There is no surplus copy."])
     click.echo("\n".join(lines), err=call.json or detach)
-    await call.confirm(yes, " ".join(sorted(copies)), "deletes copies")
+    await call.confirm(yes, " ".join(copies), "deletes copies")
     return await perform(call, trimming, detach, bwlimit)

@@ -9,10 +9,9 @@ from archops.core.jobs import queue
 from archops.core.jobs.lanes import Lanes
 from archops.core.jobs.queue import State
 from archops.core.jobs.run import Run
+from archops.core.trends import PROGRESS
 
 RATES_KEPT = 60
-PROGRESS = 0
-"""In the traffic table, stands for the job's own progress instead of a store."""
 
 
 class Pulse:

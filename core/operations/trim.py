@@ -1,5 +1,7 @@
 """Trim: delete the copies that a level no longer asks for, after reading as many others as it does."""
 
+from collections.abc import Sequence
+
 from archops.core import shelving
 from archops.core.catalogue.census import Spread
 from archops.core.catalogue.transaction import Tx
@@ -37,6 +39,15 @@ def wanted(tx: Tx, scope: Scope) -> list[tuple[int, Spread]]:
     return [
         (store, s) for s in spreads for store in spare(tx.estate, s.collection_id, s.marks, scope.store_id)
     ]
+
+
+def totals(estate: Estate, going: Sequence[tuple[int, Spread]]) -> dict[str, tuple[int, int]]:
+    """The copies and bytes that would go, by store."""
+    found: dict[str, tuple[int, int]] = {}
+    for store_id, spread in going:
+        copies, size = found.get(name := estate.stores[store_id].name, (0, 0))
+        found[name] = copies + spread.members, size + spread.bytes
+    return dict(sorted(found.items()))
 
 
 class Trim(Operation):

@@ -1,0 +1,1 @@
+"""Forms, confirmations and viewers."""

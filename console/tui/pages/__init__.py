@@ -1,0 +1,1 @@
+"""The six screens. Each draws the overview or a page of the catalogue, and files requests."""

@@ -1,0 +1,192 @@
+"""What all pages share: the actions that work everywhere, and the way to file a request."""
+
+from collections.abc import Awaitable, Callable, Sequence
+from functools import partial
+from typing import ClassVar, Protocol
+
+from textual.containers import Container
+from textual.screen import Screen
+
+from archops.config.schema import check_name
+from archops.console.tui import actions
+from archops.console.tui.actions import Action
+from archops.console.tui.dialogs import migration, reports, requests
+from archops.console.tui.dialogs.form import Field, Form, Values
+from archops.console.tui.dialogs.viewer import Viewer
+from archops.console.tui.feed import Feed
+from archops.console.tui.look import DARK, LIGHT
+from archops.console.tui.widgets.lines import Lines
+from archops.core import stores
+from archops.core.engine import Engine
+from archops.core.errors import ArchopsError
+from archops.core.jobs import dispatch
+from archops.core.jobs.queue import Request
+from archops.core.overview import Overview
+
+
+class Host(Protocol):
+    """The screen around the pages."""
+
+    feed: Feed
+
+    def say(self, message: str, tone: str = "") -> None: ...
+
+    def turn_to(self, page: str, filter: str | None = None) -> None: ...
+
+    def follow(self, job_id: int) -> None:
+        """Say how this job ends."""
+
+    def ask_filter(self) -> None: ...
+
+
+class Page(Container):
+    NAME: ClassVar[str]
+    FILTER_HINT: ClassVar[str] = "words"
+
+    def __init__(self, host: Host) -> None:
+        super().__init__(id=self.NAME)
+        self.host, self.feed = host, host.feed
+        self.filter = ""
+
+    @property
+    def engine(self) -> Engine:
+        return self.feed.engine
+
+    @property
+    def overview(self) -> Overview:
+        assert self.feed.overview
+        return self.feed.overview
+
+    @property
+    def store_in_view(self) -> str | None:
+        """The store that forms should start from."""
+        return None
+
+    def update(self) -> None:
+        """Show the overview as it is now."""
+        for lines in self.query(Lines):
+            lines.redraw()
+
+    def set_filter(self, text: str) -> None:
+        self.filter = text
+        self.update()
+
+    def move(self, key: str) -> None:
+        """Follow a key that moves the cursor."""
+
+    def open(self, dialog: Screen[None]) -> None:
+        self.app.push_screen(dialog)
+
+    def call(self, work: Callable[[], Awaitable[object]], done: str = "") -> None:
+        """Do something with the archive in the background, and say how it went."""
+
+        async def whole() -> None:
+            await work()
+            self.feed.hurry()
+            if done:
+                self.host.say(done)
+
+        self.feed.call(whole, partial(self.host.say, tone="bad"))
+
+    async def file(
+        self,
+        wanted: Sequence[Request],
+        bwlimit: int | None = None,
+        *,
+        show: str | None = None,
+        command: str = "",
+    ) -> None:
+        for request in wanted:
+            self.host.follow(job_id := await dispatch.detach(self.engine, request, bwlimit))
+            if show:
+                self.host.turn_to(show)
+            self.host.say(f"Job {job_id} is queued: {request.title}" + (command and f"\n$ {command}"))
+
+    def perform(self, action: Action) -> None:
+        if why := self.why_not(action):
+            self.host.say(f"Cannot {action.label}: {why}.", "warn")
+            return
+        try:
+            getattr(self, f"do_{action.name}")()
+        except ArchopsError as error:
+            self.host.say(str(error), "bad")
+
+    def why_not(self, action: Action) -> str | None:
+        if action.name in ("help", "quit", "theme", "commands"):
+            return None
+        if self.feed.overview is None:
+            return "the archive is not open"
+        if action.changes and self.feed.read_only:
+            return "the console is read-only"
+        estate = self.overview.estate
+        if action.name in ("ingest", "adopt", "replicate") and not estate.present():
+            return "there is no store yet; press n on Stores to add one"
+        if action.name in ("audit", "repair", "replicate", "restore", "trim") and not estate.collections:
+            return "there are no files yet; press i to ingest some"
+        if action.name == "migrate" and len(estate.present()) < 2:
+            return "it needs two stores; press n on Stores to add one"
+        if action.name == "worker" and (self.overview.worker or not self.overview.queues):
+            return "a worker is alive" if self.overview.worker else "no job waits for one"
+        return None
+
+    def do_add_store(self) -> None:
+        async def submit(v: Values) -> None:
+            warnings = await stores.add(self.engine, v["name"], v["location"], v["site"], {})
+            said = "".join(f" Warning: {warning}." for warning in warnings[:1])
+            self.host.say(f'Added store "{v["name"]}".{said}', "warn" if warnings else "")
+
+        fields = [
+            Field("name", "Name", hint="like nas or annex", required=True, parse=check_name),
+            Field("location", "Location", hint="a directory", required=True),
+            Field("site", "Site", hint="where it stands; else its name", flag="--site"),
+        ]
+        intro = "A store is one storage system. Files that are there already are left alone."
+        self.open(Form(self.feed, "Add a store", ["store", "add"], fields, submit, intro=intro, verb="add"))
+
+    def do_audit(self) -> None:
+        requests.start_audit(self, self.store_in_view)
+
+    def do_repair(self) -> None:
+        requests.start_repair(self, self.store_in_view)
+
+    def do_migrate(self) -> None:
+        migration.choose(self, self.store_in_view)
+
+    def do_ingest(self) -> None:
+        requests.start_ingest(self)
+
+    def do_adopt(self) -> None:
+        requests.start_adopt(self, self.store_in_view)
+
+    def do_replicate(self) -> None:
+        requests.start_replicate(self)
+
+    def do_restore(self) -> None:
+        requests.start_restore(self, {})
+
+    def do_trim(self) -> None:
+        self.call(partial(requests.start_trim, self))
+
+    def do_worker(self) -> None:
+        self.call(partial(dispatch.ensure_worker, self.engine), "A worker is starting.")
+
+    def do_filter(self) -> None:
+        self.host.ask_filter()
+
+    def do_back(self) -> None:
+        if self.filter:
+            self.host.turn_to(self.NAME, "")
+        else:
+            self.host.turn_to(actions.PAGES[0])
+
+    def do_theme(self) -> None:
+        self.app.theme = LIGHT.name if self.app.theme == DARK.name else DARK.name
+
+    def do_commands(self) -> None:
+        self.app.action_command_palette()
+
+    def do_help(self) -> None:
+        self.open(Viewer(f"Keys on {self.NAME.capitalize()}", partial(reports.help, self.NAME, self.why_not)))
+
+    def do_quit(self) -> None:
+        self.app.exit()
