@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -134,14 +135,10 @@ def listing(tx: Tx, collection: str | None, directory: bytes, limit: int, after:
 
 
 def collections(tx: Tx) -> list[FileRow]:
-    rows = []
-    for each in sorted(tx.estate.collections.values(), key=lambda each: each.name):
-        spreads = census.of_files(tx, each.id)
-        worst = tx.estate.danger(each.id, spreads[0].pattern)[0].word if spreads else ""
-        rows.append(
-            FileRow(each.name, b"", size=sum(s.bytes for s in spreads), health=worst, cursor=each.name)
-        )
-    return rows
+    def worst(each: CollectionFacts) -> str:
+        return "lost" if each.lost else "at_risk" if each.at_risk else "healthy"
+
+    return [FileRow(c.name, b"", size=c.bytes, health=worst(c), cursor=c.name) for c in collection_facts(tx)]
 
 
 @dataclass(frozen=True)
@@ -158,17 +155,21 @@ class CollectionFacts:
 
 
 def collection_facts(tx: Tx) -> list[CollectionFacts]:
-    found = []
-    for row in collections(tx):
-        each = tx.estate.collection(row.collection)
-        tally = census.files_by_health(tx, each.id)
-        found.append(
-            CollectionFacts(
-                each.name, each.owner, each.level_name, health.demand(each.level), each.archivable, tally.total(),
-                row.size, tally[Health.AT_RISK], tally[Health.LOST],
-            )
-        )  # fmt: skip
-    return found
+    """By name."""
+    files: dict[int, Counter[Health]] = defaultdict(Counter)
+    size: Counter[int] = Counter()
+    for spread in census.of_files(tx):
+        files[spread.collection_id][tx.estate.danger(spread.collection_id, spread.pattern)[0]] += (
+            spread.members
+        )
+        size[spread.collection_id] += spread.bytes
+    return [
+        CollectionFacts(
+            c.name, c.owner, c.level_name, health.demand(c.level), c.archivable, files[c.id].total(), size[c.id],
+            files[c.id][Health.AT_RISK], files[c.id][Health.LOST],
+        )
+        for c in sorted(tx.estate.collections.values(), key=lambda each: each.name)
+    ]  # fmt: skip
 
 
 @dataclass(frozen=True)

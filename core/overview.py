@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from archops.core import events, queues, status, trends
+from archops.core.browse import CollectionFacts, collection_facts
 from archops.core.catalogue.transaction import Tx
 from archops.core.engine import Engine
 from archops.core.estate import Estate
@@ -24,6 +25,7 @@ class Overview:
     status: Status
     covered: bool
     """False while audit coverage has not been counted, so that the status's figure means nothing."""
+    collections: Sequence[CollectionFacts]
     worker: bool
     queues: Sequence[QueueLine]
     jobs: Sequence[Job]
@@ -43,6 +45,7 @@ def look(
         estate=tx.estate,
         status=status.assess(tx, engine, down, covered or {}),
         covered=covered is not None,
+        collections=collection_facts(tx),
         worker=worker,
         queues=queues.lines(tx, alive, worker),
         jobs=report.recent(tx, alive, 30),

@@ -19,13 +19,10 @@ def note(tx: Tx) -> None:
     tx.settle()
     tally = census.files_by_health(tx)
     size = tx.value(select(func.sum(t.spread.c.file_bytes))) or 0
-    totals = {
-        "files": tally.total(),
-        "bytes": size,
-        "at_risk": tally[Health.AT_RISK],
-        "lost": tally[Health.LOST],
-    }
-    tx.run(insert(t.trend).values(hour=int(tx.now // HOUR), **totals).on_conflict_do_update(set_=totals))
+    endangered = tally.total() - tally[Health.HEALTHY]
+    totals = {"files": tally.total(), "bytes": size, "endangered": endangered}
+    new = insert(t.trend).values(hour=int(tx.now // HOUR), worst=endangered, **totals)
+    tx.run(new.on_conflict_do_update(set_={**totals, "worst": func.max(t.trend.c.worst, endangered)}))
     old = t.traffic.c.minute < (tx.now - _TRAFFIC_KEPT) // 60
     tx.run(t.traffic.delete().where(t.traffic.c.store_id.in_([PROGRESS, *tx.estate.stores]), old))
 
@@ -41,8 +38,8 @@ def daily(tx: Tx, days: int) -> dict[str, list[int]]:
         worst = endangered
         while rows and rows[0].hour < first + (day + 1) * 24:
             row = rows.pop(0)
-            size, endangered = row.bytes, row.at_risk + row.lost
-            worst = max(worst, endangered)
+            size, endangered = row.bytes, row.endangered
+            worst = max(worst, row.worst if row.hour >= first else endangered)
         series["bytes"].append(size)
         series["endangered"].append(worst)
     return series

@@ -43,7 +43,7 @@ def moment(at: float, now: float, seconds: bool = False) -> str:
 
 def bar(share: float, cells: int, tone: str = "work") -> Line:
     full = min(max(int(share * cells + 0.5), share > 0), cells - (share < 1))
-    return line(Span("█" * full, tone), Span("░" * (cells - full), "track"))
+    return line(Span("━" * full, tone), Span("─" * (cells - full), "track"))
 
 
 def progress(job: Job, cells: int) -> Line:

@@ -28,7 +28,7 @@ LIGHT = Theme(
 ASCII_ONLY: ContextVar[bool] = ContextVar("ascii_only", default=False)
 
 _PLAIN = {
-    "─━═╴╶╸╺▔": "-", "│┃║▊▎▕▏": "|", "╭╮╰╯┌┐└┘┏┓┗┛├┤┬┴┼": "+", "█▉▋▌▍▇▆": "#", "▓▅▄": "=", "▒▃▂": ":",
+    "─═╴╶╸╺▔": "-", "│┃║▊▎▕▏": "|", "╭╮╰╯┌┐└┘┏┓┗┛├┤┬┴┼": "+", "█▉▋▌▍▇▆━": "#", "▓▅▄": "=", "▒▃▂": ":",
     "░▁·": ".", "…": "~", "●◆": "*", "○": "o", "✗": "X", "▲↑": "^", "▼↓": "v", "▶›→": ">", "‹←": "<", "▀🔎": " ",
 }  # fmt: skip
 _TO_ASCII = {ord(glyph): plain for glyphs, plain in _PLAIN.items() for glyph in glyphs}

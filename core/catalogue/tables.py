@@ -267,8 +267,10 @@ class Trend(Base, table=True):
     hour: int = Field(primary_key=True)
     files: int = _big()
     bytes: int = _big()
-    at_risk: int = _big()
-    lost: int = _big()
+    endangered: int = _big()
+    """Files at risk or lost."""
+    worst: int = _big()
+    """The most that `endangered` was within the hour."""
 
 
 class Worker(Base, table=True):

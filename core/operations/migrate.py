@@ -194,9 +194,10 @@ class Migrate(Operation):
         async with self._checking:
             if target_id in self._apart:
                 return
-            source, target = await batch.open(source_id), await batch.open(target_id)
-            if isinstance(source, StoreError) or isinstance(target, StoreError):
-                return
+            for each in (source_id, target_id):
+                if isinstance(await batch.answer(each), StoreError):
+                    return
+            source, target = (self.engine.store(batch.estate.stores[each]) for each in (source_id, target_id))
             key = partial_key(self.run.holder, 0, target_id)
             (unwritten,) = await target.save_many([(key, Content.of(self.run.holder.encode()))])
             (seen,) = await source.exists_many([key])

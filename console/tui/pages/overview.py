@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from textual.app import ComposeResult
-from textual.containers import Horizontal
+from textual.containers import Horizontal, Vertical
 
 from archops.config.units import counted, format_rate, format_size
 from archops.console.tui import figures
@@ -40,7 +40,9 @@ class OverviewPage(Page):
             yield Lines(self._work, title="Queues")
             yield Lines(self._campaigns_panel, title="Campaigns").add_class("roomy")
         with Horizontal(classes="rest"):
-            yield Lines(self._news, id="news", title="Alerts")
+            with Vertical():
+                yield Lines(self._news, id="news", title="Alerts")
+                yield Lines(self._collections, title="Collections").add_class("roomy")
             yield Lines(self._events, title="Events").add_class("roomy")
 
     @property
@@ -180,6 +182,19 @@ class OverviewPage(Page):
         if not alerts and self.overview.status.files and self.overview.covered and not self.feed.trouble:
             lines = [line(Span("● ", "good"), "Every file has its copies, by their last verdicts.")]
         return lines if self._roomy else lines + self._events(cells, rows - len(lines))
+
+    def _collections(self, cells: int, rows: int) -> list[Line]:
+        found = sorted(self.overview.collections, key=lambda each: (-each.lost, -each.at_risk))[:rows]
+        columns = [
+            Column("collection", stretch=True, least=12), Column("files", True), Column("size", True),
+            Column("at risk", True), Column("lost", True), Column("level", spare=1),
+        ]  # fmt: skip
+        shown: list[Sequence[Part]] = [
+            [Span(c.name, "strong"), figures.number(c.files), format_size(c.bytes), figures.number(c.at_risk, "warn"),
+             figures.number(c.lost, "bad"), c.level]
+            for c in found
+        ]  # fmt: skip
+        return table(columns, shown, cells) if shown else [line(dim("None yet."))]
 
     def _events(self, cells: int, rows: int) -> list[Line]:
         return [figures.event_line(event, self.overview.at) for event in self.overview.events[:rows]]

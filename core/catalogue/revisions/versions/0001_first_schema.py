@@ -124,8 +124,8 @@ def upgrade() -> None:
         sa.Column("hour", sa.Integer(), nullable=False),
         sa.Column("files", sa.BigInteger(), nullable=False),
         sa.Column("bytes", sa.BigInteger(), nullable=False),
-        sa.Column("at_risk", sa.BigInteger(), nullable=False),
-        sa.Column("lost", sa.BigInteger(), nullable=False),
+        sa.Column("endangered", sa.BigInteger(), nullable=False),
+        sa.Column("worst", sa.BigInteger(), nullable=False),
         sa.PrimaryKeyConstraint("hour"),
     )
     op.create_table(

@@ -1,0 +1,59 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from archops.console.cli import main
+from tests.world import World
+
+ARCHOPS = str(Path(sys.executable).with_name("archops"))
+_LIMIT = 240
+
+
+@pytest.fixture(autouse=True)
+def _own_environment(monkeypatch, tmp_path):
+    """No test meets a real archive, and one that hangs fails instead."""
+    for name in ("NO_COLOR", "TEXTUAL_THEME", "ARCHOPS_THEME", "COLORFGBG", "SUDO_USER"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("ARCHOPS_ARCHIVE", str(tmp_path / "archive"))
+    monkeypatch.setenv("ARCHOPS_DEBUG", "1")
+    signal.signal(signal.SIGALRM, lambda *_: pytest.fail("the test hangs"))
+    signal.alarm(_LIMIT)
+    yield
+    signal.alarm(0)
+
+
+@pytest.fixture(scope="session")
+def blank(tmp_path_factory):
+    """A new archive, to be copied."""
+    directory = tmp_path_factory.mktemp("blank") / "archive"
+    subprocess.run([ARCHOPS, "-A", directory, "init"], check=True, capture_output=True)
+    return directory
+
+
+@pytest.fixture
+async def world(tmp_path, blank):
+    world = World(tmp_path, blank)
+    await world.open()
+    yield world
+    await world.close()
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Runs a command in this process, with real stores, and checks its exit code. Gives its JSON or text."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, code=0, text=False):
+        capsys.readouterr()
+        got = main.run([*map(os.fspath, arguments), *([] if text else ["--json"])])
+        out, err = capsys.readouterr()
+        assert got == code, out + err
+        assert "Traceback" not in err
+        return out + err if text else json.loads(out)
+
+    return run
