@@ -5,6 +5,7 @@ import os
 import socket
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import anyio
@@ -160,7 +161,7 @@ class Worker:
                 min(last.delay * 2, settings.retry_at_most_every) if last and stuck else settings.retry_after
             )
             self._tried[request.title] = _Tried(size, now + delay, delay)
-            await engine.write(lambda tx, request=request: queue.submit(tx, request), "worker")  # type: ignore[misc]
+            await engine.write(partial(queue.submit, request=request, alive=engine.presence.alive), "worker")
 
     def _mine(self, tx: Tx) -> list[Any]:
         rows = [row for row in queue.unfinished(tx) if self._serves(row.params.get("store"))]

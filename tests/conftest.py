@@ -11,7 +11,7 @@ from archops.console.cli import main
 from tests.world import World
 
 ARCHOPS = str(Path(sys.executable).with_name("archops"))
-_LIMIT = 240
+_LIMIT = int(os.environ.get("TEST_SECONDS", "240"))
 
 
 @pytest.fixture(autouse=True)
@@ -21,7 +21,7 @@ def _own_environment(monkeypatch, tmp_path):
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setenv("ARCHOPS_ARCHIVE", str(tmp_path / "archive"))
     monkeypatch.setenv("ARCHOPS_DEBUG", "1")
-    signal.signal(signal.SIGALRM, lambda *_: pytest.fail("the test hangs"))
+    signal.signal(signal.SIGALRM, lambda *_: pytest.fail("the test hangs", pytrace=False))
     signal.alarm(_LIMIT)
     yield
     signal.alarm(0)

@@ -33,11 +33,10 @@ class QuickStore(LocalStore):
 
 
 class ManualClock:
-    """Time passes only in `advance`; with `hurry`, a sleep advances it too."""
+    """Time passes only in `advance`."""
 
     def __init__(self, now=1_780_000_000.0):
         self._now, self._moved = now, []
-        self.hurry = False
 
     def now(self):
         return self._now
@@ -49,8 +48,6 @@ class ManualClock:
 
     async def sleep(self, seconds):
         until = self._now + seconds
-        if self.hurry:
-            self.advance(seconds)
         await anyio.lowlevel.checkpoint()
         while self._now < until:
             self._moved.append(moved := anyio.Event())

@@ -151,7 +151,7 @@ class World:
 
     async def submit(self, request):
         request = await request
-        return await self.engine.write(lambda tx: queue.submit(tx, request))
+        return await self.engine.write(lambda tx: queue.submit(tx, request, self.roster.alive))
 
     async def job(self, job_id):
         return await dispatch.job(self.engine, job_id)
@@ -160,6 +160,13 @@ class World:
         """Run a worker until it is idle, and give its jobs."""
         await (worker := Worker(self.engine, stores, until_idle=True)).run()
         return [await self.job(each) for each in worker.jobs]
+
+    async def until(self, condition, step=1):
+        """Let virtual time pass, and the other tasks run, until `condition()` holds."""
+        while not condition():
+            self.clock.advance(step)
+            for _ in range(5):
+                await self.engine.write(lambda tx: None)
 
     async def restored(self, **options):
         shutil.rmtree(self.root / "out", ignore_errors=True)
@@ -175,7 +182,9 @@ class World:
         )
         for version, digest, store, *keys in copies:
             paths = [self.root / store / os.fsdecode(key) for key in keys if key]
-            found[version] += any(p.is_file() and hashlib.sha256(p.read_bytes()).digest() == digest for p in paths)
+            found[version] += any(
+                p.is_file() and hashlib.sha256(p.read_bytes()).digest() == digest for p in paths
+            )
         return found
 
 
@@ -184,7 +193,10 @@ def failing(operation, error, when=lambda key: True):
 
     async def fault(name, items, call):
         keys = [item if isinstance(item, bytes) else item[0] for item in items]
-        hit = [name == operation and not key.endswith(b"store.json") and b"/0/" not in key and when(key) for key in keys]
+        hit = [
+            name == operation and not key.endswith(b"store.json") and b"/0/" not in key and when(key)
+            for key in keys
+        ]
         rest = iter(await call([item for item, bad in zip(items, hit, strict=True) if not bad]))
         return [error if bad else next(rest) for bad in hit]
 

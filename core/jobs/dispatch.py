@@ -32,7 +32,7 @@ async def run(
 
     def find(tx: Tx) -> int:
         if not filed:
-            filed.append(queue.submit(tx, request, bwlimit))
+            filed.append(queue.submit(tx, request, engine.presence.alive, bwlimit))
         return filed[0]
 
     async def watch(show: Progress) -> None:
@@ -70,7 +70,7 @@ async def ensure_worker(engine: Engine) -> None:
 
 async def detach(engine: Engine, request: Request, bwlimit: int | None = None) -> int:
     """Queue the work, see that a worker is alive, and give the job's id."""
-    job_id = await engine.write(lambda tx: queue.submit(tx, request, bwlimit))
+    job_id = await engine.write(lambda tx: queue.submit(tx, request, engine.presence.alive, bwlimit))
     await ensure_worker(engine)
     return job_id
 

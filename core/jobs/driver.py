@@ -30,6 +30,13 @@ class Driver:
         self._news = anyio.Event()
 
     async def drive(self) -> None:
+        await self._round()
+        while await self.operation.again():
+            await self._round()
+        await self.operation.finish()
+
+    async def _round(self) -> None:
+        self._planned, self._served = False, set()
         async with task_group() as group:
             group.start_soon(self._plan)
             while True:
@@ -41,7 +48,6 @@ class Driver:
                 if planned:
                     break
                 await news.wait()
-        await self.operation.finish()
 
     async def _plan(self) -> None:
         await self.operation.plan()

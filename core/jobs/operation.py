@@ -45,6 +45,10 @@ class Operation(ABC):
     @abstractmethod
     async def do(self, batch: Batch) -> Record: ...
 
+    async def again(self) -> bool:
+        """Once all items are done: whether their work has turned up more, which `plan` is to queue."""
+        return False
+
     async def finish(self) -> None:  # noqa: B027
         """What follows the last batch."""
 

@@ -63,12 +63,13 @@ def same(tx: Tx, request: Request) -> Any:
     return next((row for row in unfinished(tx) if (row.kind, row.params, row.automatic) == wanted), None)
 
 
-def submit(tx: Tx, request: Request, bwlimit: int | None = None) -> int:
-    """File a job, or wake the unfinished one that does the same."""
+def submit(tx: Tx, request: Request, alive: Alive, bwlimit: int | None = None) -> int:
+    """File a job, or wake the unfinished one that does the same. A running one keeps its limit, unless given one."""
     if row := same(tx, request):
         if row.state in (State.PAUSED, State.WAITING):
             resume(tx, row.id)
-        tx.set(t.job, row.id, bwlimit=bwlimit)
+        if bwlimit or free(row, tx.now, alive):
+            tx.set(t.job, row.id, bwlimit=bwlimit)
         return int(row.id)
     new = t.job.insert().values(
         kind=request.kind, title=request.title, params=request.given, automatic=request.automatic,

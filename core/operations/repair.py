@@ -41,6 +41,12 @@ class Repair(Operation):
 
     result = RepairResult
     carried = ("repaired",)
+    _found_more = _met_a_loss = False
+
+    async def again(self) -> bool:
+        """A copy that was to be the source may turn out bad. Failures would only be met a second time."""
+        found, self._found_more = self._found_more, False
+        return found and not (self.run.counts["failed"] or self.run.counts["blocked"] or self._met_a_loss)
 
     async def plan(self) -> None:
         def queue(tx: Tx) -> None:
@@ -63,6 +69,11 @@ class Repair(Operation):
             for landing in landings:
                 if (word := "repaired" if landing.done else transfer.report(tx, landing)) != "lost":
                     self.run.counts[word] += 1
+                self._met_a_loss |= word == "lost"
+            self._found_more |= any(
+                finding.verdict not in (None, finding.copy.verdict)
+                for finding in transfer.copies.findings.values()
+            )
 
         return record
 
