@@ -28,4 +28,4 @@ bench: .venv/ready
 	$(BIN)/python -m tests.benchmarks $(ONLY)
 
 snapshots: .venv/ready
-	$(BIN)/pytest -q tests/console/tui --snapshot-update
+	$(BIN)/pytest -q tests/console/tui --snapshot-update -k "test_snapshots or key_page"

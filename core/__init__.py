@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from archops.core.errors import ArchopsError, Refused
 from archops.core.results import (
+    Alert,
     AuditResult,
     Event,
     IngestResult,
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from archops.core.archive import Archive
 
 __all__ = [
+    "Alert",
     "Archive",
     "ArchopsError",
     "AuditResult",

@@ -23,7 +23,7 @@ from archops.console.tui.text import Line, Span, dim, joined, line, spread, widt
 from archops.console.tui.widgets.lines import Lines
 from archops.core.jobs.report import summary
 
-_PAGES = {
+PAGE_TYPES = {
     page.NAME: page for page in (OverviewPage, StoresPage, FilesPage, QueuesPage, CampaignsPage, EventsPage)
 }
 _MOVES = {"j": "down", "k": "up", "g": "home", "G": "end"} | {
@@ -37,7 +37,7 @@ class Frame(Screen[None]):
     def __init__(self, feed: Feed, hint: str) -> None:
         super().__init__()
         self.feed = feed
-        self._pages: dict[str, Page] = {name: page(self) for name, page in _PAGES.items()}
+        self._pages: dict[str, Page] = {name: page(self) for name, page in PAGE_TYPES.items()}
         self.page = self._pages[actions.PAGES[0]]
         self._notice = hint, "work"
         self._followed: set[int] = set()

@@ -5,11 +5,17 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tests.benchmarks import throughput
+from tests.benchmarks import console, throughput
 
 ALL = {
     each.__name__: each
-    for each in (throughput.audit_small, throughput.audit_large, throughput.migrate_small, throughput.memory)
+    for each in (
+        throughput.audit_small,
+        throughput.audit_large,
+        throughput.migrate_small,
+        throughput.memory,
+        console.console,
+    )
 }
 
 if unknown := set(sys.argv[1:]) - set(ALL):

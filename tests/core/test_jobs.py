@@ -146,7 +146,8 @@ async def test_a_read_only_archive_changes_nothing(world):
     async with Archive.open(world.home, read_only=True) as archive:
         for change in (
             archive.migrate("one", "new"), archive.audit(), archive.ingest(world.source, "d"), archive.pause(1),
-            archive.add_store("x", world.root / "x"), archive.restore("c", world.root / "x"), archive.retire_store("new"),
+            archive.add_store("x", world.root / "x"), archive.restore("c", world.root / "x"),
+            archive.retire_store("new"),
         ):  # fmt: skip
             with pytest.raises(Refused, match="read-only"):
                 await change

@@ -22,7 +22,7 @@ async def test_a_store_that_is_or_overlaps_another_is_refused(world, location):
 async def test_another_archives_store_is_refused(world, location):
     marker = b'{"format": 1, "store": "s", "archive": "other", "name": "theirs"}'
     write_tree(world.root / "theirs", {".archops/store.json": marker})
-    with pytest.raises(Refused, match="another archive|inside the store"):
+    with pytest.raises(Refused, match=r"another archive|inside the store"):
         await world.archive.add_store("mine", world.root / location)
     assert read_tree(world.root / "theirs") == {".archops/store.json": marker}
 

@@ -1,5 +1,6 @@
 from contextlib import asynccontextmanager
 from datetime import datetime
+from itertools import pairwise
 
 import anyio
 
@@ -146,9 +147,7 @@ async def test_work_that_keeps_failing_is_retried_ever_more_seldom_until_it_work
         del world.faults["one"]
         await world.until(lambda: world.held("one") == FILES, step=60)
     times = [row[0] for row in world.sql("SELECT created_at FROM job WHERE kind = 'repair'")]
-    assert all(
-        later - earlier >= 60 * 2**n for n, (earlier, later) in enumerate(zip(times, times[1:], strict=False))
-    )
+    assert all(later - earlier >= 60 * 2**n for n, (earlier, later) in enumerate(pairwise(times)))
 
 
 async def test_a_hung_store_holds_up_no_other_and_a_stopped_worker_gives_its_jobs_back(world):

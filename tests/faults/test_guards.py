@@ -16,14 +16,14 @@ GUARDS = [
     (1, "core/proofs.py", "witnesses if trim else remaining", "remaining", "trim_does_not_count"),
     (1, "core/proofs.py", "values(retiring=True,", "values(retiring=False,", "retiring_copy_no_longer"),
     (1, "core/jobs/queue.py", "_j.id == job_id, _j.holder == holder", "_j.id == job_id", "outlives_its_lease"),
-    (1, "core/jobs/driver.py", "(hashed := name_hash(name)) in stalled", "(hashed := name_hash(name)) < 0", "outlives_its_lease"),
-    (2, "core/stores.py", "if other := await _overlapping(wanted.location, estate.present())", "if other := None", "overlaps_another"),
+    (1, "core/jobs/driver.py", " in stalled:", " < 0:", "outlives_its_lease"),
+    (2, "core/stores.py", "(wanted.location, estate.present())", "(wanted.location, [])", "overlaps_another"),
     (2, "core/operations/migrate.py", "if isinstance(seen, Info):", "if False:", "nonce_exposes"),
     (2, "core/health.py", "place is not None and place in places", "False", "one_inode"),
     (2, "storage/local/syscalls.py", "os.O_DIRECTORY | os.O_NOFOLLOW", "os.O_DIRECTORY", "link_inside_a_store"),
     (3, "core/pipeline.py", "answer.digest != delivery.version.digest", "False", "read_back_differs"),
     (3, "storage/local/syscalls.py", "dirty, self._dirty = self._dirty, set()", "return", "power_cut"),
-    (4, "core/landing.py", "elif answer.digest != landing.version.digest", "elif False", "strangers_file_at_the_target"),
+    (4, "core/landing.py", "answer.digest != landing.version.digest", "False", "strangers_file_at_the_target"),
     (4, "core/landing.py", "and not (attended and self._mend)", "and False", "may_be_an_edit"),
     (4, "core/proofs.py", "and copy.edited(seen.info)", "and False", "edited_source_copy"),
     (4, "core/proofs.py", "(seen.copy.key, seen.info) for", "(seen.copy.key, None) for", "just_before_its_delete"),
@@ -35,7 +35,7 @@ GUARDS = [
     (6, "core/verdicts.py", "stamps.get(finding.copy.id) == finding.copy.stamp", "True", "finding_is_dropped"),
     (7, "core/verdicts.py", "for store_id in newly_bad:", "for store_id in ():", "leaves_a_suspect_store"),
     (8, "core/operations/restore.py", "for delivery in wanted if delivery.info]", "for delivery in wanted]", "garbles"),
-    (9, "storage/names.py", "return text if text.isprintable() else", "return text if True else", "names_reach_the_terminal"),
+    (9, "storage/names.py", "if text.isprintable() else", "if True else", "names_reach_the_terminal"),
 ]  # fmt: skip
 
 
@@ -55,7 +55,8 @@ def test_a_test_fails_without_the_guard(tmp_path, rule, file, guard, without, te
         if test in path.read_text() and path != Path(__file__)
     ]
     done = subprocess.run(
-        [sys.executable, "-m", "pytest", "-qx", "-p", "no:cacheprovider", f"--basetemp={tmp_path}/t", "-k", test, *files],
+        [sys.executable, "-m", "pytest", "-qx", "-p", "no:cacheprovider", f"--basetemp={tmp_path}/t", "-k", test,
+         *files],
         cwd=ROOT, env={**os.environ, "PYTHONPATH": str(tmp_path), "TEST_SECONDS": "60"}, capture_output=True, text=True,
         check=False,
     )  # fmt: skip

@@ -28,9 +28,9 @@ class Minimal(Store):
         return Content.of(self.objects[key])
 
     async def save(self, key, content):
-        data = await content.read()
-        if self.objects.setdefault(key, data) is not data:
+        if key in self.objects:
             raise Taken("it exists")
+        self.objects[key] = await content.read()
 
     async def checksum(self, key, algorithm, *, flush=False, meter=None):
         info, data = await self.get(key)

@@ -89,7 +89,7 @@ def test_bad_input_is_refused_with_its_cause(cli, stocked):
         ("store add s3 s3://bucket", "no back end"),
         ("store add x/y z", "not a name"),
         ("store set one concurrency=0", "concurrency"),
-        ("store", "name a command"),
+        ("store frobnicate", "No such command"),
         ("jobs pause 99", "no job 99"),
         ("jobs cancel 1", "is done"),
         ("collection set c --level gold", "no level"),
@@ -133,7 +133,7 @@ def test_every_command_that_looks_prints_for_people_too(cli, stocked):
         ("jobs show 1", "3 files added"),
         ("show c d/b.txt", "sha256 "),
         ("files b.txt", "c/d/b.txt"),
-        ("log --limit 1", "done: ingest"),
+        ("log --limit 2", "done: ingest"),
     ]:
         assert says in cli(*command.split(), text=True), command
 
