@@ -1,6 +1,7 @@
 """An archive's configuration files: reading them together, and writing them safely."""
 
 import os
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -93,6 +94,8 @@ def store_text(fields: Mapping[str, Any], before: str = "") -> str:
         if inner:
             merged = {**((yaml.load(text, yaml.BaseLoader) or {}).get(key) or {}), inner: value}
             value = {k: v for k, v in merged.items() if v is not None} or None
+        if isinstance(value, str) and re.fullmatch("true|false|[1-9][0-9]{0,8}", value):
+            value = yaml.safe_load(value)  # or it would be written in quotes
         if key not in StoreSettings.model_fields:
             value = value or ""  # so that the schema names the unknown key
         text = _replace(text, key, "" if value is None else _dump({key: value}))

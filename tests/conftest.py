@@ -1,6 +1,6 @@
 import json
 import os
-import signal
+import faulthandler
 import subprocess
 import sys
 from pathlib import Path
@@ -21,10 +21,9 @@ def _own_environment(monkeypatch, tmp_path):
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setenv("ARCHOPS_ARCHIVE", str(tmp_path / "archive"))
     monkeypatch.setenv("ARCHOPS_DEBUG", "1")
-    signal.signal(signal.SIGALRM, lambda *_: pytest.fail("the test hangs", pytrace=False))
-    signal.alarm(_LIMIT)
+    faulthandler.dump_traceback_later(_LIMIT, exit=True, file=sys.__stderr__)
     yield
-    signal.alarm(0)
+    faulthandler.cancel_dump_traceback_later()
 
 
 @pytest.fixture(scope="session")

@@ -54,6 +54,7 @@ class Feed:
         self.pending = 1
         """Calls under way, and one more while a look is wanted."""
         self._wanted = True
+        self._progress = anyio.Event()
 
     @property
     def engine(self) -> Engine:
@@ -77,11 +78,20 @@ class Feed:
             except Exception as error:
                 failed(explain(error))
             finally:
-                self.pending -= 1
+                self._finished(1)
 
         assert self._group
         self.pending += 1
         self._group.start_soon(guarded)
+
+    def _finished(self, count: int) -> None:
+        self.pending -= count
+        self._progress.set()
+        self._progress = anyio.Event()
+
+    async def idle(self) -> None:
+        while self.pending:
+            await self._progress.wait()
 
     def hurry(self) -> None:
         """Look again now."""
@@ -103,7 +113,7 @@ class Feed:
                     except Exception as error:
                         self._engine, self.absent = None, isinstance(error, NoArchive)
                         self._report(None if self.absent else explain(error))
-                    self.pending -= wanted
+                    self._finished(wanted)
                     await self._rest(3 * _TICK)
 
     def _take_wish(self) -> bool:
@@ -139,7 +149,7 @@ class Feed:
                 self._survey_if_due(tick)
             except Exception as error:
                 self._report(explain(error))
-            self.pending -= wanted
+            self._finished(wanted)
             await self._rest(_TICK)
             wanted, tick, stale = self._take_wish(), tick + 1, stale + 1
 

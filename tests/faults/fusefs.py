@@ -32,7 +32,7 @@ class Folding(mfusepy.Operations):
         return {name: getattr(s, name) for name in ("f_bavail", "f_bfree", "f_blocks", "f_bsize", "f_frsize")}
 
     def readdir(self, path, fh):
-        return [".", "..", *os.listdir(self._real(path))]
+        return [(name, self.getattr(f"{path}/{name}"), 0) for name in os.listdir(self._real(path))]
 
     def open(self, path, flags):
         return os.open(self._real(path), flags & ~os.O_DIRECT)

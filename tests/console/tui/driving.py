@@ -12,6 +12,7 @@ class Console:
     async def settle(self):
         await self.pilot.pause(0)
         while self.app.feed.pending or any(not worker.is_finished for worker in self.app.workers):
+            await self.app.feed.idle()
             await self.pilot.pause(0)
         await self.pilot.pause(0)
 

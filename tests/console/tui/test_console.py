@@ -84,7 +84,7 @@ async def test_a_store_is_tested_edited_taken_offline_drained_and_retired(stocke
     async with console_on(stocked) as console:
         assert "3 at risk" in await console.press("2", "w")
         assert "passed   save never replaces" in await console.press("escape", "t")
-        assert "bandwidth 5.0 GB/s" in await console.press("escape", "e", "down", "=5GB/s", "enter")
+        assert "concurrency 2" in await console.press("escape", "e", "down", "down", "=2", "enter")
         assert "is offline" in await console.press("o")
         assert "not suspect" in await console.press("o", "x")
         assert "still holds 3 copies" in await console.press("X")
@@ -94,7 +94,7 @@ async def test_a_store_is_tested_edited_taken_offline_drained_and_retired(stocke
         assert "retired" in await console.press("2", "X", "=one", "enter")
         assert "3 files at risk" in await console.press("j", "L", "=two", "enter", "1")
     assert (stocked.held("one"), stocked.held("new")) == ({}, FILES)
-    assert "bwlimit: 5GB/s" in (stocked.home / "stores/one.yaml").read_text()
+    assert "concurrency: 2" in (stocked.home / "stores/one.yaml").read_text()
 
 
 async def test_a_suspect_store_is_cleared(world):
@@ -249,7 +249,8 @@ async def test_read_only_refuses_every_change_with_the_reason(stocked):
             await console.press(str(n))
             for action in (each for each in actions.on(page) if each.changes):
                 console.app.frame.page.perform(action)
-                assert f"Cannot {action.label}: the console is read-only" in await console.refresh()
+                await console.pilot.pause(0)
+                assert f"Cannot {action.label}: the console is read-only" in console.text
     assert (stocked.sql("SELECT count(*) FROM event"), stocked.launches) == (before, 0)
 
 
@@ -262,6 +263,6 @@ async def test_the_palette_runs_an_action(stocked):
 async def test_a_tiny_terminal_breaks_nothing(stocked):
     await stocked.archive.migrate("one", "new")
     async with console_on(stocked, (24, 8)) as console:
-        assert "archops" in await console.press(
+        assert "healthy 100%" in await console.press(
             "2", "3", "4", "5", "6", "1", "m", "escape", "question_mark", "escape"
         )
