@@ -115,6 +115,7 @@ class Estate:
                 row.id, row.name, row.owner, row.level, config.archive.levels[row.level], row.archivable,
                 row.changed_at, row.copies_asked,
             )  # fmt: skip
+        self._counting = {store.id for store in self.stores.values() if store.counts}
         self._shortfalls: dict[tuple[int, tuple[int, ...]], int] = {}
 
     def store(self, name: str) -> StoreView:
@@ -136,7 +137,7 @@ class Estate:
     def good(self, marks: Marks, without: Some[int] = ()) -> tuple[int, ...]:
         """The stores that hold a good copy."""
         return tuple(
-            s for s, m in marks.items() if m == Mark.OK and self.stores[s].counts and s not in without
+            [s for s, m in marks.items() if m is Mark.OK and s in self._counting and s not in without]
         )
 
     def shortfall(self, collection_id: int, stores: Iterable[int]) -> int:

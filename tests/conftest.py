@@ -1,6 +1,6 @@
+import faulthandler
 import json
 import os
-import faulthandler
 import subprocess
 import sys
 from pathlib import Path

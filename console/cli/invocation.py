@@ -146,7 +146,9 @@ def in_archive(function: Callable[..., Awaitable[int]]) -> Callable[..., int]:
     def command(call: Invocation, /, **arguments: Any) -> int:
         gc.disable()  # loading makes no garbage, and collecting during it costs a tenth of a second
         from archops.core.engine import Engine
+        from archops.storage.local.server import keep_freed_memory
 
+        keep_freed_memory()
         gc.freeze()
         gc.set_threshold(50_000)
         gc.enable()

@@ -66,6 +66,7 @@ ACTIONS = (
     Action("release", "l", "release", "End its holding period", "jobs release ID", ("campaigns",), deletes=True),
     _look("verbose", "v", "all/notable", "Show every event, or only the notable", "log", ("events",)),
     Action("worker", "W", "start worker", "Start a worker for the jobs that wait", "jobs resume", footer=()),
+    _look("alerts", "enter", "alerts", "Show all alerts, each with its next step", "status", _O, shown=False),
     _look("open", "enter", "open", "Go deeper: details, or a job's report", "show C PATH, jobs show ID", _LISTS),
     _look("filter", "/", "filter", "Filter the list; on Overview, find files"),
     _look("back", "escape", "back", "Drop the marks or the filter, or go back", shown=False),

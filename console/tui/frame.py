@@ -67,13 +67,13 @@ class Frame(Screen[None]):
             elif not self.page.is_attached:
                 self.query_one("#pages").mount(self.page)
                 self.feed.call(self._once_mounted, lambda _: None)
-        self._redraw_bars()
+        self.redraw_bars()
 
     async def _once_mounted(self) -> None:
         await self.page._mounted_event.wait()
         self.update()
 
-    def _redraw_bars(self) -> None:
+    def redraw_bars(self) -> None:
         for bar in self._bars:
             bar.redraw()
 
@@ -83,7 +83,7 @@ class Frame(Screen[None]):
     def say(self, message: str, tone: str = "") -> None:
         """Until the next key."""
         self._notice = message, tone
-        self._redraw_bars()
+        self.redraw_bars()
 
     def follow(self, job_id: int) -> None:
         self._followed.add(job_id)
@@ -100,12 +100,12 @@ class Frame(Screen[None]):
         self._filter.display, self._filter.placeholder = True, self.page.FILTER_HINT
         self._filter.value = self.page.filter
         self._filter.focus()
-        self._redraw_bars()
+        self.redraw_bars()
 
     def _close_filter(self) -> None:
         self._filter.display = False
         self.set_focus(None)
-        self._redraw_bars()
+        self.redraw_bars()
 
     def on_input_changed(self, event: Input.Changed) -> None:
         if self._filter.display and event.value.strip() != self.page.filter:
@@ -132,7 +132,7 @@ class Frame(Screen[None]):
             self.turn_to(actions.PAGES[int(key) - 1])
         elif action := next((each for each in actions.on(self.page.NAME) if each.key == key), None):
             self.page.perform(action)
-        self._redraw_bars()
+        self.redraw_bars()
 
     def _header(self, cells: int, _: int) -> list[Line]:
         overview, facts = self.feed.overview, [Span("read-only", "mark")] * self.feed.read_only

@@ -1,83 +1,85 @@
-"""Keeps each file and version in the spread that matches its copies."""
+"""Keeps each file and version in the spread that matches its copies.
 
+SQLite groups a batch by how its copies stand, so Python sees a few groups and not every row.
+"""
+
+import json
 from collections import defaultdict
 from collections.abc import Collection
-from itertools import groupby
-from operator import itemgetter
+from typing import Any
 
-from sqlalchemy import Connection, bindparam, select
+from sqlalchemy import Connection, select, text
 
 from archops.core import health
-from archops.core.catalogue import bulk
 from archops.core.catalogue import tables as t
-from archops.core.catalogue.bulk import among
 
-_f, _v, _c, _s = t.file.c, t.version.c, t.copy.c, t.spread.c
-_COPIES = (
-    select(
-        _f.id, _f.collection_id, _f.spread_id, _f.size, _v.id, _v.spread_id, _v.size,
-        _c.store_id, _c.verdict, _c.unreadable, _c.retiring, _c.place,
-    )
-    .select_from(t.file.join(t.version).outerjoin(t.copy))
-    .order_by(_f.id, _v.number, _c.store_id)
-)  # fmt: skip
-_ADD = (
-    t.spread.update()
-    .where(_s.id == bindparam("row"))
-    .values(
-        files=_s.files + bindparam("f"),
-        file_bytes=_s.file_bytes + bindparam("fb"),
-        versions=_s.versions + bindparam("v"),
-        version_bytes=_s.version_bytes + bindparam("vb"),
-    )
-)
+_s = t.spread.c
+_BATCH = "SELECT value FROM json_each(:files)"
+_VERSIONS = text(f"""
+    SELECT collection_id, spread_id, copies, count(*), sum(size), json_group_array(id) FROM (
+        SELECT v.id, v.size, v.spread_id, f.collection_id, (
+            SELECT json_group_array(json_array(store_id, verdict, unreadable, retiring, (
+                SELECT twin.place FROM copy AS twin
+                WHERE twin.version_id = v.id AND twin.id != c.id AND twin.place = c.place
+            ))) FROM copy AS c WHERE version_id = v.id
+        ) AS copies
+        FROM version AS v JOIN file AS f ON f.id = v.file_id WHERE v.file_id IN ({_BATCH}) LIMIT -1
+    ) GROUP BY 1, 2, 3
+""")  # a subquery with a limit is worked out once a row, instead of once for each use
+_FILES = text(f"""
+    SELECT collection_id, spread_id, spreads, size != latest, count(*), sum(size), sum(latest), json_group_array(id)
+    FROM (
+        SELECT id, collection_id, spread_id, size,
+            (SELECT json_group_array(DISTINCT spread_id) FROM version WHERE file_id = f.id) AS spreads,
+            (SELECT size FROM version WHERE file_id = f.id ORDER BY number DESC LIMIT 1) AS latest
+        FROM file AS f WHERE id IN ({_BATCH}) LIMIT -1
+    ) GROUP BY 1, 2, 3, 4
+""")
+_MOVE_VERSIONS = text(f"UPDATE version SET spread_id = :new WHERE id IN ({_BATCH})")
+_MOVE_FILES = text(f"UPDATE file SET spread_id = :new WHERE id IN ({_BATCH})")
+_RESIZE = text(f"""
+    UPDATE file SET size = (SELECT size FROM version WHERE file_id = file.id ORDER BY number DESC LIMIT 1)
+    WHERE id IN ({_BATCH})
+""")
+_ADD = text("""
+    UPDATE spread SET files = files + :files, file_bytes = file_bytes + :file_bytes,
+        versions = versions + :versions, version_bytes = version_bytes + :version_bytes
+    WHERE id = :id
+""")
 
 
 def recount(connection: Connection, file_ids: Collection[int]) -> None:
-    known: dict[tuple[int, str], int] = {}
+    patterns: dict[int, str] = {}
+    deltas: dict[int | None, dict[str, Any]] = defaultdict(
+        lambda: dict.fromkeys(("files", "file_bytes", "versions", "version_bytes"), 0)
+    )
 
     def spread(collection_id: int, pattern: str) -> int:
-        if (found := known.get((collection_id, pattern))) is None:
-            same = select(_s.id).where(_s.collection_id == collection_id, _s.pattern == pattern)
-            new = t.spread.insert().values(collection_id=collection_id, pattern=pattern).returning(_s.id)
-            found = known[collection_id, pattern] = connection.scalar(same) or connection.scalar(new) or 0
+        same = select(_s.id).where(_s.collection_id == collection_id, _s.pattern == pattern)
+        new = t.spread.insert().values(collection_id=collection_id, pattern=pattern).returning(_s.id)
+        patterns[found := connection.scalar(same) or connection.scalar(new) or 0] = pattern
         return found
 
-    deltas: dict[int | None, list[int]] = defaultdict(lambda: [0, 0, 0, 0])
-    moved_files: dict[int, list[int]] = defaultdict(list)
-    moved_versions: dict[int, list[int]] = defaultdict(list)
-    resized = []
+    def shift(unit: str, count: int, old: int | None, old_size: int, new: int, new_size: int) -> None:
+        for where, members, size in ((old, -count, -old_size), (new, count, new_size)):
+            deltas[where][f"{unit}s"] += members
+            deltas[where][f"{unit}_bytes"] += size
 
-    def shift(column: int, old: int | None, old_size: int, new: int, new_size: int) -> None:
-        deltas[old][column] -= 1
-        deltas[old][column + 1] -= old_size
-        deltas[new][column] += 1
-        deltas[new][column + 1] += new_size
-
-    rows = connection.execute(_COPIES.where(among(_f.id, file_ids))).all()
-    for (file_id, collection_id, was, counted), of_file in groupby(rows, itemgetter(0, 1, 2, 3)):
-        patterns = set()
-        for (version_id, old, size), copies in groupby(of_file, itemgetter(4, 5, 6)):
-            pattern = health.pattern([row[7:] for row in copies if row[7] is not None])
-            patterns.add(pattern)
-            if (new := spread(collection_id, pattern)) != old:
-                moved_versions[new].append(version_id)
-                shift(2, old, size, new, size)
-        new = spread(collection_id, health.BETWEEN_VERSIONS.join(sorted(patterns)))
-        shift(0, was, counted, new, size)
-        if new != was:
-            moved_files[new].append(file_id)
-        if size != counted:
-            resized.append({"row": file_id, "size": size})
-
-    for table, moved in ((t.version, moved_versions), (t.file, moved_files)):
-        for new, ids in moved.items():
-            connection.execute(table.update().where(among(table.c.id, ids)).values(spread_id=new))
-    bulk.update(connection, t.file, resized)
-    changes = [
-        {"row": row, "f": d[0], "fb": d[1], "v": d[2], "vb": d[3]}
-        for row, d in deltas.items()
-        if row is not None and any(d)
-    ]
-    if changes:
+    batch = {"files": json.dumps(list(file_ids))}
+    for collection_id, old, copies, count, size, ids in connection.execute(_VERSIONS, batch).all():
+        if (new := spread(collection_id, health.pattern(sorted(json.loads(copies))))) != old:
+            connection.execute(_MOVE_VERSIONS, {"files": ids, "new": new})
+            shift("version", count, old, size, new, size)
+    for collection_id, old, spreads, resized, count, counted, size, ids in connection.execute(
+        _FILES, batch
+    ).all():
+        new = spread(
+            collection_id, health.BETWEEN_VERSIONS.join(sorted(patterns[s] for s in json.loads(spreads)))
+        )
+        shift("file", count, old, counted, new, size)
+        if new != old:
+            connection.execute(_MOVE_FILES, {"files": ids, "new": new})
+        if resized:
+            connection.execute(_RESIZE, {"files": ids})
+    if changes := [{"id": row, **delta} for row, delta in deltas.items() if row and any(delta.values())]:
         connection.execute(_ADD, changes)

@@ -51,6 +51,7 @@ class Version:
     plain: Key = b""
     copies: dict[int, Copy] = field(default_factory=dict)
     """By store id."""
+    _marks: health.Marks | None = None
 
     @property
     def private(self) -> Key:
@@ -58,7 +59,10 @@ class Version:
 
     @property
     def marks(self) -> health.Marks:
-        return health.marks(health.pattern([copy[:5] for _, copy in sorted(self.copies.items())]))
+        """As they were when it was loaded."""
+        if self._marks is None:
+            self._marks = health.marks(health.pattern(sorted([copy[:5] for copy in self.copies.values()])))
+        return self._marks
 
     def event(self, tx: Tx, kind: str, message: str, store_id: int | None, severity: str = "info") -> None:
         tx.event(

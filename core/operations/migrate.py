@@ -158,7 +158,8 @@ class Migrate(Operation):
                     await batch.meter(landing.version.size)
             else:
                 word = "blocked" if isinstance(landing.error, Blocked) else "failed"
-                removal.stay(landing.version, word, f"no copy in {batch.name(target)}: {landing.error}")
+                where = "" if landing.starved else f"no copy in {batch.name(target)}: "
+                removal.stay(landing.version, word, f"{where}{landing.error}")
         return witnesses
 
     async def _copy_anywhere(

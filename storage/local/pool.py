@@ -14,7 +14,7 @@ from typing import Any
 import anyio
 
 from archops.storage.errors import Hung, StoreError, Unreachable
-from archops.storage.local import syscalls
+from archops.storage.local import server
 
 _MOST = 8
 
@@ -24,7 +24,7 @@ class _Process:
         self.channel, theirs = socket.socketpair()
         with theirs:
             self.child = subprocess.Popen(
-                [sys.executable, "-I", "-S", syscalls.__file__, str(theirs.fileno()), str(os.getpid())],
+                [sys.executable, "-I", "-S", server.__file__, str(theirs.fileno()), str(os.getpid())],
                 pass_fds=[theirs.fileno()],
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
@@ -36,8 +36,8 @@ class _Process:
         # The kernel's timeout keeps the socket blocking, so that one call reads a whole answer.
         limit = struct.pack("ll", int(timeout), int(timeout % 1 * 1e6))
         self.channel.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, limit)
-        syscalls.send(self.channel, request)
-        while (answer := syscalls.receive(self.channel)) is None:
+        server.send(self.channel, request)
+        while (answer := server.receive(self.channel)) is None:
             pass
         return answer
 

@@ -1,20 +1,14 @@
 """File operations on batches, below a root whose marker was checked, following no link.
 
-This file is also the program that the pool's processes run, so it imports only the
-standard library. A result is a plain value; a failure is an errno or one of the codes below.
+The pool's processes load this file by itself, so it imports only the standard
+library. A result is a plain value; a failure is an errno or one of the codes below.
 """
 
 import ctypes
 import errno
 import hashlib
-import marshal
 import os
-import signal
-import socket
 import stat
-import struct
-import sys
-import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -391,54 +385,3 @@ def _rename(old_parent: int, old: bytes, new_parent: int, new: bytes) -> None:
     except FileNotFoundError:
         return os.rename(old, new, src_dir_fd=old_parent, dst_dir_fd=new_parent)
     raise OSError(errno.EEXIST, os.strerror(errno.EEXIST))
-
-
-def send(channel: socket.socket, message: Any) -> None:
-    data = marshal.dumps(message)
-    channel.sendall(struct.pack("Q", len(data)))
-    channel.sendall(data)
-
-
-def receive(channel: socket.socket) -> Any:
-    return marshal.loads(_exactly(channel, struct.unpack("Q", _exactly(channel, 8))[0]))
-
-
-def _exactly(channel: socket.socket, size: int) -> bytes:
-    data = b""
-    while len(data) < size:
-        if not (more := channel.recv(size - len(data), socket.MSG_WAITALL)):
-            raise EOFError
-        data += more
-    return data
-
-
-def serve(channel: socket.socket, parent: int) -> None:
-    """Answer requests until the other side closes. None is sent as a sign of life."""
-    _libc.prctl(1, signal.SIGKILL)  # PR_SET_PDEATHSIG: a dead holder must delete nothing more
-    last = 0.0
-
-    def tick() -> None:
-        nonlocal last
-        if (now := time.monotonic()) - last > 0.5:
-            last = now
-            send(channel, None)
-
-    while os.getppid() == parent:
-        where, operation, arguments = receive(channel)
-        last = time.monotonic()
-        try:
-            root = Root(*where)
-        except OSError as error:
-            send(channel, error.errno)
-            continue
-        root.tick = tick
-        answer = getattr(root, operation)(*arguments)
-        del root  # an open descriptor would keep the volume from being unmounted
-        send(channel, answer)
-
-
-if __name__ == "__main__":
-    try:  # noqa: SIM105
-        serve(socket.socket(fileno=int(sys.argv[1])), int(sys.argv[2]))
-    except (EOFError, ConnectionError):
-        pass

@@ -39,7 +39,7 @@ class Field:
         if self.choices == YES_NO:
             return [self.flag or ""] * (text == "yes")
         if not text:
-            return [self.label.upper()] * self.required
+            return self.words(self.label.upper()) if self.required else []
         if self.flag and self.flag.endswith("="):
             return [*self.flag.split()[:-1], self.flag.split()[-1] + text]
         return [self.flag, text] if self.flag else [text]

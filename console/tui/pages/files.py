@@ -74,8 +74,9 @@ class FilesPage(PagedPage):
 
     def lay_out(self, values: Sequence[FileRow]) -> tuple[Sequence[Column], Sequence[Row], str]:
         stores = [view for view in self.overview.estate.stores.values() if view.mode != "retired"]
-        room = max((self.app.size.width - 50) // max(len(stores), 1) - 2, 1)
-        names = [view.name if len(view.name) <= room else view.name[-room:] for view in stores]
+        names, room = [view.name for view in stores], self.app.size.width - 44
+        while sum(len(name) + 2 for name in names) > room and (longest := max(map(len, names))) > 2:
+            names = [f"…{name[2:]}" if len(name) == longest else name for name in names]
         columns = [Column("health", least=7), *map(Column, names), Column("size", True, spare=1)]
         columns.append(Column("file", stretch=True, least=24, path=True))
         rows = [Row((row.collection, row.path), row, self._cells(row, stores)) for row in values]

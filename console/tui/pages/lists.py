@@ -152,6 +152,7 @@ class PagedPage(ListPage):
         )
         self._loading, self._land_on = False, None
         Page.update(self)
+        self.host.redraw_bars()
 
     def _failed(self, why: str) -> None:
         self._loading, self._land_on = False, None

@@ -7,6 +7,7 @@ from textual.containers import Horizontal, Vertical
 
 from archops.config.units import counted, format_rate, format_size
 from archops.console.tui import figures
+from archops.console.tui.dialogs.viewer import Viewer
 from archops.console.tui.pages.page import Page
 from archops.console.tui.pages.stores import STORE_COLUMNS, store_cells
 from archops.console.tui.text import Column, Line, Part, Span, dim, joined, line, spread, table, width, wrap
@@ -56,6 +57,17 @@ class OverviewPage(Page):
         )
         self.query_one("#news", Lines).entitle("Alerts" if self._roomy else "Alerts and events")
         super().update()
+
+    def do_alerts(self) -> None:
+        def draw(cells: int) -> list[Line]:
+            lines = []
+            for alert in alerts:
+                lines += wrap(alert.message, cells, figures.state(alert.severity).style)
+                lines += wrap(f"  $ {alert.command}", cells, "dim") if alert.command else []
+            return lines or [line("There is no alert.")]
+
+        alerts = self.overview.status.alerts
+        self.open(Viewer("Alerts", draw, "archops status"))
 
     def do_filter(self) -> None:
         self.host.turn_to("files")
@@ -131,7 +143,7 @@ class OverviewPage(Page):
             unplanned = any(each.waiting is None and each.job.state != "running" for each in lines)
             rows.append(
                 [
-                    name if lines else dim(name), f"{waiting:,}+" if unplanned else figures.number(waiting),
+                    name if lines else dim(name), dim("?") if unplanned and not waiting else figures.number(waiting),
                     figures.number(sum(each.running for each in lines)), format_rate(rate) if rate else dim("-"),
                     figures.spark(rates, 12), outlook,
                 ]
@@ -178,7 +190,7 @@ class OverviewPage(Page):
         if len(lines) > rows:
             lines = [self._alert(alert, cells)[0] for alert in alerts]
         if len(lines) > rows:
-            return [*lines[: rows - 1], line(dim(f"and {len(alerts) - rows + 1} more: archops status"))]
+            return [*lines[: rows - 1], line(dim(f"and {len(alerts) - rows + 1} more: press Enter"))]
         if not alerts and self.overview.status.files and self.overview.covered and not self.feed.trouble:
             lines = [line(Span("● ", "good"), "Every file has its copies, by their last verdicts.")]
         return lines if self._roomy else lines + self._events(cells, rows - len(lines))

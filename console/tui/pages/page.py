@@ -38,6 +38,8 @@ class Host(Protocol):
 
     def ask_filter(self) -> None: ...
 
+    def redraw_bars(self) -> None: ...
+
 
 class Page(Container):
     NAME: ClassVar[str]

@@ -117,7 +117,7 @@ class Scene(World):
         )
         self.sql(
             "INSERT INTO problem (job_id, collection_id, path, store_id, verdict, reason)"
-            " VALUES (6, 2, ?, 1, 'failed', 'no copy in \"nas-new\": no good copy is left')", b"roll-12/scan [02].tif",
+            " VALUES (6, 2, ?, 1, 'failed', 'no good copy is left')", b"roll-12/scan [02].tif",
         )  # fmt: skip
         self.sql("INSERT INTO worker VALUES ('worker', 'host', 1, 0, '[]')")
 
