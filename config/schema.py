@@ -32,6 +32,12 @@ def _text(parse: Callable[[str], Any]) -> BeforeValidator:
     return BeforeValidator(lambda value: parse(value) if isinstance(value, str) else value)
 
 
+def _within_a_day(seconds: float) -> float:
+    if seconds > units.DAY:
+        raise ValueError("a timeout is 24h at most")
+    return seconds
+
+
 def _known_format(number: int) -> int:
     if number > FORMAT:
         raise ValueError(f"format {number} was written by a newer archops; upgrade archops to read it")
@@ -40,6 +46,7 @@ def _known_format(number: int) -> int:
 
 Name = Annotated[str, AfterValidator(check_name)]
 Duration = Annotated[float, _text(units.parse_duration), Field(gt=0)]
+Patience = Annotated[float, _text(units.parse_duration), Field(gt=0), AfterValidator(_within_a_day)]
 Size = Annotated[int, _text(units.parse_size)]
 Rate = Annotated[int, _text(units.parse_rate)]
 Format = Annotated[int, AfterValidator(_known_format)]
@@ -117,7 +124,7 @@ class ArchiveSettings(Section):
     id: Name
     name: str = "archive"
     catalogue: str | None = None
-    lock_timeout: Duration = 15
+    lock_timeout: Patience = 15
     levels: dict[Name, Level]
     sites: dict[Name, Site] = {}
     suspect: Suspect = Field(default_factory=Suspect)
@@ -140,7 +147,7 @@ class StoreSettings(Section):
     windows: Annotated[
         tuple[Annotated[Window, PlainValidator(lambda w: Window.parse(str(w)))], ...], Commas
     ] = ()
-    timeout: Duration = 300
+    timeout: Patience = 300
     options: dict[str, str] = {}
 
     @model_validator(mode="after")

@@ -7,13 +7,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from sqlalchemy import ColumnElement, Text, cast, select
+from sqlalchemy import ColumnElement, select
 
 from archops.core import events, health
 from archops.core.catalogue import census
 from archops.core.catalogue import tables as t
 from archops.core.catalogue.transaction import Tx
-from archops.core.catalogue.versions import at_or_below, load
+from archops.core.catalogue.versions import at_or_below, load, path_has
 from archops.core.errors import Refused, unknown
 from archops.core.health import Health, Mark
 from archops.core.results import Event
@@ -51,9 +51,7 @@ class FileFilter:
         ]
 
     def conditions(self) -> list[ColumnElement[bool]]:
-        found = [
-            cast(_f.path, Text).icontains(word, autoescape=True) for word in printable(self.words).split()
-        ]
+        found = [path_has(_f.path, word) for word in self.words.split()]
         if self.path:
             found.append(at_or_below(_f.path, [os.fsencode(self.path).strip(b"/")]))
         if self.digest:

@@ -12,6 +12,7 @@ from archops.core.errors import Refused, unknown
 from archops.core.estate import Mode
 from archops.core.health import Health
 from archops.core.scope import Scope
+from archops.storage.names import printable
 
 
 def set_mode(tx: Tx, name: str, mode: Mode) -> None:
@@ -20,7 +21,7 @@ def set_mode(tx: Tx, name: str, mode: Mode) -> None:
     if view.mode == mode:
         return
     if view.mode == Mode.RETIRED:
-        raise Refused(f'store "{name}" is retired. To use its disk again, add it under a new name.')
+        raise Refused(f'store "{name}" is retired. To use its disk again, remove its marker and add it anew.')
     if mode == Mode.RETIRED:
         check_retirable(tx, name)
     tx.set(t.store, view.id, mode=mode)
@@ -30,15 +31,17 @@ def set_mode(tx: Tx, name: str, mode: Mode) -> None:
     tx.event("store", f"set {mode}", "warning" if mode == Mode.LOST else "info", store_id=view.id)
 
 
-def check_retirable(tx: Tx, name: str) -> None:
-    view = tx.estate.store(name)
-    copies = sum(spread.members for spread in Scope(view.id).spreads(tx))
-    if copies and not view.gone:
+def check_retirable(tx: Tx, name: str) -> int:
+    """Give the number of versions whose last hope it is: a lost store might yet come back."""
+    view, estate = tx.estate.store(name), tx.estate
+    spreads = Scope(view.id).spreads(tx)
+    if spreads and not view.gone:
         raise Refused(
-            f'store "{name}" still holds {counted(copies, "copy")}.\n'
+            f'store "{name}" still holds {counted(sum(spread.members for spread in spreads), "copy")}.\n'
             f"Move them with `archops migrate {name} OTHER` or `archops store drain {name}`. "
             f"If the store is gone for good: archops store lost {name}"
         )
+    return sum(s.members for s in spreads if estate.health(s.collection_id, s.marks) == Health.LOST)
 
 
 def clear_suspect(tx: Tx, name: str) -> None:
@@ -55,6 +58,7 @@ def set_collection(
     collection, levels = tx.estate.collection(name), tx.config.archive.levels
     if level is not None and level not in levels:
         raise unknown("level", level, levels)
+    owner = owner and printable(owner)
     for key, value in {"level": level, "archivable": archivable, "owner": owner}.items():
         if value is not None:
             tx.set(t.collection, collection.id, **{key: value})

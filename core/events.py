@@ -3,12 +3,13 @@
 import os
 from dataclasses import dataclass
 
-from sqlalchemy import ColumnElement, Text, cast, or_, select, text
+from sqlalchemy import ColumnElement, or_, select, text
 
 from archops.core.catalogue import tables as t
 from archops.core.catalogue.transaction import Tx
-from archops.core.catalogue.versions import at_or_below
+from archops.core.catalogue.versions import at_or_below, path_has
 from archops.core.results import Event
+from archops.storage.names import printable
 
 SEVERITIES = ("info", "warning", "error")
 _e = t.event.c
@@ -34,7 +35,11 @@ class EventFilter:
         exact = {"job_id": self.job, "kind": self.kind, "actor": self.actor, "file_id": self.file_id}
         exact["store_id"] = self.store and tx.estate.store(self.store).id
         exact["collection_id"] = self.collection and tx.estate.collection(self.collection).id
-        found = [_e[column] == value for column, value in exact.items() if value is not None]
+        found = [
+            _e[column] == (printable(value) if isinstance(value, str) else value)
+            for column, value in exact.items()
+            if value is not None
+        ]
         if self.path:
             found.append(at_or_below(_e.path, [os.fsencode(self.path).strip(b"/")]))
         if self.since is not None:
@@ -46,8 +51,10 @@ class EventFilter:
         if self.notable or self.severity not in (None, "info"):
             found.append(text("(file_id IS NULL OR severity != 'info')"))  # type: ignore[arg-type]  # as its index has it
         for word in self.words.split():
-            columns = _e.message, _e.kind, _e.actor, cast(_e.path, Text)
-            found.append(or_(*(column.icontains(word, autoescape=True) for column in columns)))
+            texts = (
+                each.icontains(printable(word), autoescape=True) for each in (_e.message, _e.kind, _e.actor)
+            )
+            found.append(or_(path_has(_e.path, word), *texts))
         return found
 
 

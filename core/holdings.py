@@ -102,6 +102,23 @@ def note_seen(tx: Tx, seen: Sequence[tuple[Version, Info]]) -> None:
     tx.update(t.file, rows)
 
 
+def occupied(tx: Tx, collection_id: int, paths: Sequence[bytes]) -> tuple[set[bytes], set[bytes]]:
+    """Among these paths, those of current files, and those of current links and directories."""
+    files = select(_f.path).join(t.version).where(_f.collection_id == collection_id, among(_f.path, paths))
+    entries = select(_e.path).where(_e.collection_id == collection_id, among(_e.path, paths))
+    return (
+        {row.path for row in tx.rows(files.where(_v.superseded_at.is_(None)))},
+        {row.path for row in tx.rows(entries.where(_e.superseded_at.is_(None)))},
+    )
+
+
+def note_mode(tx: Tx, version: Version, mode: int | None) -> None:
+    """The same bytes with other permissions make no version, but a restore must not give the old ones."""
+    if mode is not None and mode != version.mode:
+        tx.set(t.version, version.id, mode=mode)
+        version.event(tx, "mode", f"permissions changed to {mode:04o}", None)
+
+
 def note_entries(tx: Tx, collection_id: int, entries: Sequence[Entry]) -> None:
     """Enter links and directories. What had another kind at the same path is superseded."""
     if not entries:

@@ -22,6 +22,11 @@ class Blocked(StoreError):
     """A safety rule forbids going on, until an operator has looked."""
 
 
+class InTheWay(Blocked):
+    def __init__(self, key: bytes) -> None:
+        super().__init__(f"something else is at {printable(key)}, and was left as it is; move it away")
+
+
 @dataclass(eq=False, slots=True)
 class Landing(Delivery):
     """A delivery to a store."""
@@ -30,6 +35,8 @@ class Landing(Delivery):
     """Why the bytes at its key go to quarantine, once their replacement is verified."""
     shelves: Version | None = None
     """The earlier version that has to leave the key first."""
+    detour: str | None = None
+    """What stood in the way at its usual key, if it went to another for that."""
     found: bool = False
     """Whether the right bytes were there already."""
 
@@ -53,16 +60,25 @@ class Approach:
             landing.key = (
                 own.key if own else version.plain if version.superseded_at is None else version.private
             )
-        await self.prepare_private(await self._look(landings))
+        elsewhere = await self._look(landings)
+        for landing in landings:
+            # A new file may have no other copy, and what is in its way may be from an ingest that crashed.
+            if isinstance(landing.error, InTheWay) and self._source.original(landing.version):
+                landing.detour = (
+                    f"something else is at {printable(landing.key)} and was left; the copy is under .archops/"
+                )
+                landing.error = None
+                elsewhere.append(landing)
+        await self.prepare_private(elsewhere)
 
     async def prepare_private(self, landings: Sequence[Landing]) -> None:
         """The same for those that cannot have their usual key."""
         for landing in await self._with_digest(landings):
             if landing.key == landing.version.private:
-                landing.error = Blocked(f"{printable(landing.key)} is taken, and was left as it is")
+                landing.error = InTheWay(landing.key)
             landing.key, landing.shelves, landing.displaces = landing.version.private, None, None
         for landing in await self._look([landing for landing in landings if not landing.error]):
-            landing.error = Blocked(f"{printable(landing.key)} is taken, and was left as it is")
+            landing.error = InTheWay(landing.key)
 
     async def _with_digest(self, landings: Sequence[Landing]) -> list[Landing]:
         failures = await self._source.learn([each.version for each in landings if not each.version.digest])
@@ -115,7 +131,7 @@ class Approach:
             elif there.kind == Kind.FILE and there.size == landing.version.size:
                 strangers.append(landing)
             else:
-                landing.error = _in_the_way(landing)
+                landing.error = InTheWay(landing.key)
         await self._adopt(await self._with_digest(strangers))
         await self._judge_own(own)
         spent = [landing for landing in landings if landing.displaces and not self._renames]
@@ -138,7 +154,7 @@ class Approach:
             if isinstance(answer, StoreError):
                 landing.error = answer
             elif answer.digest != landing.version.digest:
-                landing.error = _in_the_way(landing)
+                landing.error = InTheWay(landing.key)
             else:
                 self._take_as_found(landing, answer.info)
 
@@ -149,10 +165,11 @@ class Approach:
             for s, copy in version.copies.items()
             if s != self._id
         ]
+        places += [original.place] if (original := self._source.original(version)) else []
         if info.place is None or info.place not in places:
             landing.info, landing.found = info, True
         elif info.linked:
-            landing.displaces = "it was a hard link to another copy"
+            landing.displaces = "it was a hard link, and no copy"
         else:
             landing.error = Blocked(
                 "it is the very file of another copy, seen by another way, and no backup of it"
@@ -173,7 +190,3 @@ class Approach:
                 landing.error = Blocked(EDITED)
             else:
                 landing.displaces = finding.reason if there.kind == Kind.FILE else "it was not a plain file"
-
-
-def _in_the_way(landing: Landing) -> Blocked:
-    return Blocked(f"something else is at {printable(landing.key)}, and was left as it is; move it away")

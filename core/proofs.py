@@ -39,6 +39,11 @@ class Proof:
     seen: Finding
     seal: object = field(repr=False)
 
+    @property
+    def key(self) -> Key:
+        """Where the copy is now."""
+        return self.seen.version.copies[self.seen.copy.store_id].key
+
     def __post_init__(self) -> None:
         if self.seal is not _SEAL:
             raise TypeError("only `prove` makes proofs")
@@ -87,10 +92,10 @@ def _objection(tx: Tx, claim: Claim, version: Version, trim: bool) -> str | None
 async def retire(batch: Batch, store: Store, proofs: Sequence[Proof]) -> list[Key | StoreError | None]:
     """Delete the proven copies; give an error, or for bad bytes their key in quarantine."""
     outcomes: dict[int, Key | StoreError | None] = dict.fromkeys(range(len(proofs)))
-    good = {n: p.seen for n, p in enumerate(proofs) if p.seen.verdict == Verdict.OK}
-    answers = await store.delete_many([(seen.copy.key, seen.info) for seen in good.values()])
+    good = {n: proof for n, proof in enumerate(proofs) if proof.seen.verdict == Verdict.OK}
+    answers = await store.delete_many([(proof.key, proof.seen.info) for proof in good.values()])
     outcomes.update(zip(good, answers, strict=True))
-    bad = {n: p.seen.copy.key for n, p in enumerate(proofs) if p.seen.verdict in (None, Verdict.CORRUPT)}
+    bad = {n: p.key for n, p in enumerate(proofs) if p.seen.verdict in (None, Verdict.CORRUPT)}
     moves = [(key, quarantine_key(key, batch.run.engine.around.new_id()[:16])) for key in bad.values()]
     for n, (_, new), error in zip(bad, moves, await store.rename_many(moves), strict=True):
         outcomes[n] = None if isinstance(error, NotFound) else error or new

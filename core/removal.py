@@ -2,15 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 
-from archops.core import proofs
+from archops.core import proofs, shelving
+from archops.core.catalogue import tables as t
 from archops.core.catalogue.transaction import Tx
 from archops.core.catalogue.versions import Version
 from archops.core.health import PERSISTENT, Verdict
 from archops.core.jobs.batch import Batch
 from archops.core.proofs import Claim, Proof
 from archops.core.transfer import Transfer
-from archops.core.verdicts import Finding
-from archops.storage.contract import Info, Key, Space
+from archops.core.verdicts import Finding, by_store
+from archops.storage.contract import Ability, Info, Key, Space, Store
 from archops.storage.errors import Changed, StoreError, Unreachable, Unreadable
 
 
@@ -21,6 +22,7 @@ class Removal:
         self._batch, self._transfer, self._trim = batch, transfer, trim
         self._store_id = batch.store_id or 0
         self._stayed: list[tuple[Version, str, str]] = []
+        self._aliases: list[tuple[Version, int]] = []
         self._retired: list[tuple[Proof, Key | None]] = []
 
     def stay(self, version: Version, word: str, reason: str) -> None:
@@ -48,6 +50,8 @@ class Removal:
                 self.stay(claim.seen.version, "blocked", answer)
         if isinstance(store, Unreachable):
             return
+        homes = {proof.seen.version: proof.key for proof in proven}
+        proven = await self._try_out(store, proven, witnesses)
         for proof, outcome in zip(proven, await proofs.retire(batch, store, proven), strict=True):
             if isinstance(outcome, Changed):
                 self.stay(proof.seen.version, "blocked", "it changed just before its delete, and was left")
@@ -55,6 +59,58 @@ class Removal:
                 self.stay(proof.seen.version, "failed", f"it could not be deleted: {outcome}")
             else:
                 self._retired.append((proof, outcome))
+        stayed = [v for v, _, _ in self._stayed if v in homes and v.copies[self._store_id].key != homes[v]]
+        await shelving.move(batch, self._store_id, store, {version: homes[version] for version in stayed})
+
+    async def _try_out(
+        self, store: Store, proven: Sequence[Proof], witnesses: Mapping[Version, Mapping[int, Info]]
+    ) -> list[Proof]:
+        """Give the proofs that stand a trial (safety rule 2).
+
+        A witness that this batch did not write may be the doomed file itself, in a folder that both
+        stores reach by different means. So the copy first steps aside, and its witnesses must stay.
+        """
+        here, landings = self._store_id, self._transfer.landings
+        doubted = [
+            proof.seen.version
+            for proof in proven
+            if proof.seen.verdict == Verdict.OK
+            and not any(each.done and not each.found for each in landings.get(proof.seen.version, ()))
+            and Ability.RENAME in store.abilities
+            and proof.key != proof.seen.version.private
+        ]
+        failures = await shelving.move(
+            self._batch, here, store, {version: version.private for version in doubted}
+        )
+        failed = {
+            v: ("failed", f"it could not be deleted: {e}")
+            for v, e in zip(doubted, failures, strict=True)
+            if e
+        }
+        for store_id, versions in by_store(
+            [(s, v) for v in doubted if v not in failed for s in witnesses[v]]
+        ).items():
+            keys = [
+                next((each.key for each in landings.get(v, ()) if each.target == store_id), None)
+                or v.copies[store_id].key
+                for v in versions
+            ]
+            other = self._batch.run.engine.store(self._batch.estate.stores[store_id])
+            for version, there in zip(versions, await other.exists_many(keys), strict=True):
+                if there is None:
+                    self._aliases.append((version, store_id))
+                    failed[version] = (
+                        "blocked",
+                        f"the copy in {self._batch.name(store_id)} is this very file, seen by another way",
+                    )
+                elif isinstance(there, StoreError):
+                    failed[version] = (
+                        "failed",
+                        f"the copy in {self._batch.name(store_id)} could not be seen: {there}",
+                    )
+        for version, why in failed.items():
+            self.stay(version, *why)
+        return [proof for proof in proven if proof.seen.version not in failed]
 
     async def _cannot_delete(self) -> tuple[str, str] | None:
         answer, name = await self._batch.answer(self._store_id), self._batch.name(self._store_id)
@@ -89,6 +145,14 @@ class Removal:
     def record(self, tx: Tx, done: str, message: str) -> None:
         run = self._batch.run
         proofs.forget(tx, self._retired, done, message)
+        for (
+            version,
+            store_id,
+        ) in self._aliases:  # the other was never a copy, and so this one must count again
+            c = t.copy.c
+            tx.run(t.copy.delete().where(c.version_id == version.id, c.store_id == store_id))
+            tx.set(t.copy, version.copies[self._store_id].id, retiring=False, stamp=c.stamp + 1)
+            tx.touched.add(version.file_id)
         run.counts[done] += len(self._retired)
         for version, word, reason in self._stayed:
             run.counts[word] += 1

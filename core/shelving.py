@@ -1,12 +1,16 @@
-"""Moves an earlier version's copy out of the way of a new one, into `.archops/versions`.
+"""Gives a catalogued copy another key, as when an earlier version makes way for a new one.
 
 The intention is recorded before the rename and the result after it, so that at every moment
 the catalogue knows both places where the bytes can be.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+from sqlalchemy import select
 
 from archops.core.catalogue import tables as t
+from archops.core.catalogue.bulk import among
 from archops.core.catalogue.transaction import Tx
 from archops.core.catalogue.versions import Version
 from archops.core.jobs.batch import Batch
@@ -15,66 +19,62 @@ from archops.storage.contract import Key, Store
 from archops.storage.errors import NotFound, StoreError, Taken
 from archops.storage.names import fold, printable
 
+Keys = Mapping[Version, Key]
+
 
 def folded(tx: Tx, store_id: int, key: Key) -> bytes | None:
     return fold(key) if tx.estate.stores[store_id].settings.folds_case else None
 
 
-def rekey(tx: Tx, version: Version, store_id: int, key: Key, moving_to: Key | None = None) -> None:
-    copy = version.copies[store_id]
-    if key != copy.key:
-        version.event(tx, "shelved", f"version {version.number} is now at {printable(key)}", store_id)
-    values = {"key": key, "moving_to": moving_to, "folded": folded(tx, store_id, key)}
-    stamp = tx.value(
-        t.copy.update()
-        .where(t.copy.c.id == copy.id)
-        .values(**values, stamp=t.copy.c.stamp + 1)
-        .returning(t.copy.c.stamp)
-    )
-    version.copies[store_id] = copy._replace(key=key, moving_to=moving_to, stamp=stamp)
+def rekey(tx: Tx, store_id: int, keys: Keys, *, intended: bool = False) -> None:
+    """Record where copies are; or, if `intended`, where they are about to go."""
+    ids, rows = [version.copies[store_id].id for version in keys], []
+    stamps = dict(tx.rows(select(t.copy.c.id, t.copy.c.stamp + 1).where(among(t.copy.c.id, ids))))
+    for version, key in keys.items():
+        copy = version.copies[store_id]
+        if not intended and key != copy.key:
+            version.event(tx, "shelved", f"version {version.number} is now at {printable(key)}", store_id)
+        key, moving_to = (copy.key, key) if intended else (key, None)
+        version.copies[store_id] = copy._replace(key=key, moving_to=moving_to, stamp=stamps[copy.id])
+        changed = {
+            "key": key,
+            "moving_to": moving_to,
+            "folded": folded(tx, store_id, key),
+            "stamp": stamps[copy.id],
+        }
+        rows.append({"row": copy.id, **changed})
+    tx.update(t.copy, rows)
 
 
-async def shelve(
-    batch: Batch, store_id: int, store: Store, versions: Sequence[Version]
-) -> list[StoreError | None]:
-    """Free these versions' keys. The batch must hold their names."""
-    if not versions:
+async def move(batch: Batch, store_id: int, store: Store, keys: Keys) -> list[StoreError | None]:
+    """Rename these versions' copies. The batch must hold their names. An absent copy moves too."""
+    if not keys:
         return []
-
-    def intend(tx: Tx) -> None:
-        for version in versions:
-            rekey(tx, version, store_id, version.copies[store_id].key, version.private)
-
-    def conclude(tx: Tx) -> None:
-        for version, failure in zip(versions, failures, strict=True):
-            if failure is None or isinstance(failure, Taken):  # any other leaves the rename in doubt
-                rekey(tx, version, store_id, version.copies[store_id].key if failure else version.private)
-
-    await batch.run.write(intend)
-    answers = await store.rename_many(
-        [(version.copies[store_id].key, version.private) for version in versions]
-    )
+    await batch.run.write(lambda tx: rekey(tx, store_id, keys, intended=True))
+    answers = await store.rename_many([(version.copies[store_id].key, key) for version, key in keys.items()])
     failures = [None if isinstance(answer, NotFound) else answer for answer in answers]
-    await batch.run.write(conclude)
+    known = {
+        version: version.copies[store_id].key if failure else key
+        for (version, key), failure in zip(keys.items(), failures, strict=True)
+        if failure is None or isinstance(failure, Taken)  # any other leaves the rename in doubt
+    }
+    await batch.run.write(lambda tx: rekey(tx, store_id, known))
     return failures
 
 
 async def settle(batch: Batch, versions: Sequence[Version]) -> None:
     """Find out where copies are whose rename was cut off, and record it."""
-    places: list[tuple[Version, int, Key]] = []
     in_doubt = [(s, version) for version in versions for s, copy in version.copies.items() if copy.moving_to]
     for store_id, doubted in by_store(in_doubt).items():
         if isinstance(store := await batch.open(store_id, as_source=True), StoreError):
             continue
-        for version in doubted:
-            keys = [version.copies[store_id].key, version.private]
-            old, new = await store.exists_many(keys)
-            if not isinstance(old, StoreError) and not isinstance(new, StoreError):
-                places.append((version, store_id, keys[old is None and new is not None]))
-
-    def record(tx: Tx) -> None:
-        for place in places:
-            rekey(tx, *place)
-
-    if places:
-        await batch.run.write(record)
+        pairs = [
+            (copy.key, copy.moving_to or b"") for copy in (version.copies[store_id] for version in doubted)
+        ]
+        olds, news = [await store.exists_many([pair[n] for pair in pairs]) for n in (0, 1)]
+        places = {
+            version: pair[old is None and new is not None]
+            for version, pair, old, new in zip(doubted, pairs, olds, news, strict=True)
+            if not isinstance(old, StoreError) and not isinstance(new, StoreError)
+        }
+        await batch.run.write(partial(rekey, store_id=store_id, keys=places))

@@ -27,6 +27,9 @@ class Source(Protocol):
     async def learn(self, versions: Sequence[Version]) -> Mapping[Version, StoreError]:
         """Fill in the digests of new versions; give the failures."""
 
+    def original(self, version: Version) -> Info | None:
+        """The user's file that is being taken in, if any."""
+
 
 class Copies:
     def __init__(self, batch: Batch, first: int | None = None) -> None:
@@ -38,6 +41,9 @@ class Copies:
 
     async def learn(self, versions: Sequence[Version]) -> Mapping[Version, StoreError]:
         return {}
+
+    def original(self, version: Version) -> Info | None:
+        return None
 
     async def examine(
         self, store_id: int, versions: Sequence[Version], *, flush: bool = False

@@ -119,7 +119,7 @@ class Transfer:
             store, [(each, each.key, each.displaces) for each in verified() if each.displaces]
         )
         shelvers = [(landing, landing.shelves) for landing in verified() if landing.shelves]
-        failures = await shelving.shelve(self.batch, target, store, [earlier for _, earlier in shelvers])
+        failures = await shelving.move(self.batch, target, store, {old: old.private for _, old in shelvers})
         for (landing, _), failure in zip(shelvers, failures, strict=True):
             landing.error = BadName(str(failure)) if isinstance(failure, Taken) else failure
         await pipeline.put_in_place(store, verified())
@@ -174,7 +174,7 @@ class Transfer:
         }
         tx.touched.add(version.file_id)
         if own := version.copies.get(landing.target):
-            clean = {"bad_since": None, "unchecked": None, "unchecked_at": None, "unreadable": 0}
+            clean = {"unchecked": None, "unchecked_at": None, "unreadable": 0}
             tx.set(t.copy, own.id, **row, **clean, stamp=t.copy.c.stamp + 1)
             kind, message = (
                 ("ok", "read and matched") if landing.found else ("repaired", "replaced and read back")

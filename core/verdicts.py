@@ -146,11 +146,11 @@ def _changed(tx: Tx, finding: Finding, fine: dict[str, float | None]) -> None:
     version, copy, verdict, info, reason, _ = finding
     values: dict[str, object] = {**fine, "verdict": verdict, "stamp": copy.stamp + 1}
     if verdict == Verdict.OK and info:
-        values |= {"bad_since": None, "place": info.place, "mtime_ns": info.mtime_ns}
+        values |= {"place": info.place, "mtime_ns": info.mtime_ns}
         if copy.verdict != Verdict.OK or copy.unreadable:
             version.event(tx, "ok", "it matches its digest again", copy.store_id)
     elif verdict != copy.verdict and not (copy.retiring and verdict == Verdict.MISSING):
-        values["bad_since"] = func.coalesce(_c.bad_since, tx.now)
+        values["bad_at"] = tx.now
         version.event(tx, str(verdict), reason, copy.store_id, "error")
     tx.set(t.copy, copy.id, **values)
     tx.touched.add(version.file_id)
@@ -161,10 +161,10 @@ def _weigh(tx: Tx, store_id: int, also_good: int) -> None:
     view, rule = tx.estate.stores[store_id], tx.config.archive.suspect
     cycle = max(collection.level.audit.every for collection in tx.estate.collections.values())
     since, here = max(tx.now - cycle, view.cleared_at or 0), _c.store_id == store_id
-    bad = tx.value(select(func.count()).where(here, _c.bad_since > since))
+    bad = tx.value(select(func.count()).where(here, _c.bad_at > since))
     if view.suspect or (bad <= rule.copies and bad < rule.all_of):
         return
-    read = or_(_c.audit_job.is_not(None), _c.bad_since > since)
+    read = or_(_c.audit_job.is_not(None), _c.bad_at > since)
     recent = select(_c.id).where(
         here, _c.collection_id.in_(list(tx.estate.collections)), _c.verdict_at > since, read
     )

@@ -3,7 +3,7 @@
 import logging
 import os
 import socket
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
@@ -111,7 +111,7 @@ class Worker:
             if now >= self._next_probe:
                 self._next_probe = now + settings.probe_every
                 for view in (await engine.estate()).present():
-                    if view.id not in self._probing and self._serves(view.name):
+                    if view.id not in self._probing:
                         self._probing.add(view.id)
                         group.start_soon(self._probe, view)
             if now >= self._next_review and not self._on_demand:
@@ -130,8 +130,8 @@ class Worker:
             log.warning("%s", error)
             return False
 
-    def _serves(self, store: str | None) -> bool:
-        return not self.stores or store in self.stores
+    def _serves(self, params: Mapping[str, Any]) -> bool:
+        return not self.stores or any(params.get(key) in self.stores for key in ("store", "target", "to"))
 
     async def _probe(self, view: StoreView) -> None:
         try:
@@ -153,7 +153,7 @@ class Worker:
         for request, size in due:
             last, now = self._tried.get(request.title), engine.clock.now()
             stuck = last is not None and last.size == size
-            if request.title in in_hand or not self._serves(request.params.get("store")):
+            if request.title in in_hand or not self._serves(request.params):
                 continue
             if last and stuck and now < last.again_at:
                 continue
@@ -161,11 +161,17 @@ class Worker:
                 min(last.delay * 2, settings.retry_at_most_every) if last and stuck else settings.retry_after
             )
             self._tried[request.title] = _Tried(size, now + delay, delay)
-            await engine.write(partial(queue.submit, request=request, alive=engine.presence.alive), "worker")
+            await engine.write(
+                partial(queue.submit, request=request, alive=engine.presence.alive), queue.WORKER
+            )
 
     def _mine(self, tx: Tx) -> list[Any]:
-        rows = [row for row in queue.unfinished(tx) if self._serves(row.params.get("store"))]
-        return [row for row in rows if row.id not in self._running]
+        rows = [row for row in queue.unfinished(tx) if self._serves(row.params)]
+        return [
+            row
+            for row in rows
+            if row.id not in self._running and not (self._on_demand and queue.unasked(row))
+        ]
 
     def _ready(self, tx: Tx) -> list[Any]:
         def ready(row: Any) -> bool:
@@ -180,7 +186,11 @@ class Worker:
                 return bool(row.not_before <= tx.now and (any(back) or not awaited))
             return row.state in (State.QUEUED, State.RUNNING)
 
-        return [row for row in self._mine(tx) if ready(row)]
+        return [
+            row
+            for row in self._mine(tx)
+            if ready(row) and not queue.behind(tx, row, self.engine.presence.alive)
+        ]
 
     def _end_if_idle(self, tx: Tx) -> bool:
         """In one transaction, so that a job filed at this moment finds either this worker or none."""

@@ -147,6 +147,11 @@ class Store(ABC):
     async def delete(self, key: Key, expect: Info | None = None) -> None:
         """Remove `key`; an absent key is no error. Raise `Changed` unless it is as `expect`."""
 
+    @property
+    def lingering(self) -> bool:
+        """Whether an operation that was given up could not be stopped, and may yet take effect."""
+        return False
+
     async def close(self) -> None:  # noqa: B027
         """Release connections and processes."""
 

@@ -60,6 +60,10 @@ class Wrapper(BatchStore):
     def entries(self, prefix: Key = b"") -> AsyncGenerator[Sequence[Entry], None]:
         return self.inner.entries(prefix)
 
+    @property
+    def lingering(self) -> bool:
+        return self.inner.lingering
+
     async def space(self) -> Space:
         return await self.inner.space()
 

@@ -21,6 +21,9 @@ class _NoPool:
             return error.errno
         return getattr(root, operation)(*arguments)
 
+    def stuck(self):
+        return 0
+
     def close(self):
         pass
 

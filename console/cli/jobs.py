@@ -208,7 +208,10 @@ async def tune(
 @job_argument
 @in_archive
 async def wait(call: Invocation, job_id: int | None) -> int:
-    """Wait for a job, or for all, and exit as it did."""
+    """Wait for a job, and exit as it did.
+
+    With no ID: for all that have not ended, or if there is none, the last.
+    """
     from archops.core.jobs import dispatch
 
     chosen = (
@@ -246,17 +249,16 @@ async def worker(call: Invocation, stores: tuple[str, ...], until_idle: bool, on
     """
     from archops.core.jobs import dispatch
     from archops.core.scope import Scope
+    from archops.core.status import status
     from archops.core.worker import Worker
 
     logging.basicConfig(format="%(asctime)s worker: %(message)s", datefmt="%Y-%m-%dT%H:%M:%S")
     logging.getLogger("archops").setLevel(logging.INFO)
     await (running := Worker(call.engine, stores, until_idle=until_idle, on_demand=on_demand)).run()
     ran = [await dispatch.job(call.engine, each) for each in dict.fromkeys(running.jobs)]
-    damage, estate = await call.engine.read(lambda tx: (Scope().damage(tx), tx.estate))
-    troubled = any(
-        v.state in ("unreachable", "suspect") for v in estate.present() if not stores or v.name in stores
-    )
-    code = (
-        1 if any(damage) else 3 if troubled or any(job.state in ("failed", "waiting") for job in ran) else 0
-    )
-    return call.answer({"jobs": ran}, [], code if until_idle else 0)
+    if not until_idle:
+        return call.answer({"jobs": ran}, [])
+    damage = await call.engine.read(lambda tx: Scope().damage(tx))
+    left = any(job.state != "holding" and job.state != "running" for job in await _recent(call, 0))
+    trouble = left or any(job.state == "failed" for job in ran) or (await status(call.engine)).exit_code
+    return call.answer({"jobs": ran}, [], 1 if any(damage) else 3 if trouble else 0)

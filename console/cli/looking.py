@@ -85,7 +85,9 @@ def event_line(event: Event) -> str:
 @click.option("--severity", type=click.Choice(["info", "warning", "error"]), help="This one and worse.")
 @click.option("--since", type=TIME)
 @click.option(
-    "--limit", type=click.IntRange(0), help="Only the last so many. Default: 100 on a terminal, else all."
+    "--limit",
+    type=click.IntRange(0, 2**62),
+    help="Only the last so many. Default: 100 on a terminal, else all.",
 )
 @in_archive
 async def log(call: Invocation, words: tuple[str, ...], limit: int | None, **filters: Any) -> int:
@@ -114,7 +116,9 @@ async def log(call: Invocation, words: tuple[str, ...], limit: int | None, **fil
 @click.option("--digest", metavar="HEX", help="The first digits of a digest.")
 @click.option("--health", type=click.Choice(["lost", "at_risk", "healthy"]))
 @click.option("--store", metavar="NAME", help="Those with a copy there.")
-@click.option("--limit", type=click.IntRange(0), help="Only so many. Default: 100 on a terminal, else all.")
+@click.option(
+    "--limit", type=click.IntRange(0, 2**62), help="Only so many. Default: 100 on a terminal, else all."
+)
 @in_archive
 async def files(call: Invocation, words: tuple[str, ...], limit: int | None, **filters: Any) -> int:
     """List files with their copies, the most endangered first.

@@ -85,9 +85,10 @@ async def trim(
     trimming = await request(call.engine, Selection(store, collection))
     going = await call.engine.read(lambda tx: totals(tx.estate, wanted(tx, Scope.of(tx, trimming.params))))
     copies, lines = {name: count for name, (count, _) in going.items()}, list(wording.trim_plan(going))
-    if dry_run or not copies:
-        data = {"dry_run": dry_run, "trimmed": 0, "failed": 0, "blocked": 0, "plan": copies}
+    if dry_run:
+        data = {"dry_run": True, "trimmed": 0, "failed": 0, "blocked": 0, "plan": copies}
         return call.answer(data, lines or ["There is no surplus copy."])
-    click.echo("\n".join(lines), err=call.json or detach)
-    await call.confirm(yes, " ".join(copies), "deletes copies")
+    if copies:
+        click.echo("\n".join(lines), err=call.json or detach)
+        await call.confirm(yes, " ".join(copies), "deletes copies")
     return await perform(call, trimming, detach, bwlimit)

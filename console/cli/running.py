@@ -29,8 +29,9 @@ def figures(job: Job) -> str:
     """Bytes, rate and time left."""
     total = format_size(job.bytes) + ("" if job.planned else "+")
     left = "" if job.seconds_left is None else f"  {format_duration(job.seconds_left)} left"
+    standing = f"waits for {job.waits_for}" if job.waits_for else job.state
     pace = (
-        f"  {format_rate(job.rate)}{left}" if job.rate else "" if job.state == "running" else f"  {job.state}"
+        f"  {format_rate(job.rate)}{left}" if job.rate else "" if job.state == "running" else f"  {standing}"
     )
     return f"{format_size(job.bytes_done)} / {total}{pace}"
 

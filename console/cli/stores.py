@@ -159,15 +159,19 @@ async def drain(call: Invocation, name: str, **options: Any) -> int:
 @store.command()
 @click.argument("name")
 @dry_run_option
-@click.option("-y", "--yes", is_flag=True, hidden=True, expose_value=False)
+@yes_option
 @in_archive
-async def retire(call: Invocation, name: str, dry_run: bool) -> int:
+async def retire(call: Invocation, name: str, dry_run: bool, yes: bool) -> int:
     """Take an emptied or lost store out of use, for good. It deletes nothing."""
-    if dry_run:
-        from archops.core.decisions import check_retirable
+    from archops.core.decisions import check_retirable
 
-        await call.engine.read(lambda tx: check_retirable(tx, name))
-        return call.answer({"name": name, "dry_run": True}, [f'Store "{name}" can be retired.'])
+    hopes = await call.engine.read(lambda tx: check_retirable(tx, name))
+    if dry_run:
+        return call.answer(
+            {"name": name, "dry_run": True, "only_copies": hopes}, [f'Store "{name}" can be retired.']
+        )
+    if hopes:
+        await call.confirm(yes, name, f"gives up {counted(hopes, 'copy')} of which there is no other")
     return await _set_mode(call, name, "retired", "Nothing in it was touched.")
 
 

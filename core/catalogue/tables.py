@@ -63,7 +63,7 @@ class Collection(Base, table=True):
     created_at: float
     changed_at: float
     copies_asked: int
-    """What its level asked for when the worker last looked, to notice a lowered level."""
+    """What its level asked for when a job or the worker last looked, to notice a lowered level."""
 
 
 class Spread(Base, table=True):
@@ -115,7 +115,7 @@ class Copy(Base, table=True):
         Index("copy_key", "store_id", "key", unique=True),
         Index("copy_folded", "store_id", "folded", unique=True, sqlite_where=text("folded IS NOT NULL")),
         Index("copy_due", "store_id", "collection_id", "verdict_at"),
-        Index("copy_bad", "store_id", "bad_since", sqlite_where=text("bad_since IS NOT NULL")),
+        Index("copy_bad", "store_id", "bad_at", sqlite_where=text("bad_at IS NOT NULL")),
         Index("copy_unchecked", "store_id", "collection_id", sqlite_where=text("unchecked IS NOT NULL")),
         _NEVER_REUSED,
     )
@@ -131,7 +131,8 @@ class Copy(Base, table=True):
     verdict: str
     verdict_at: float
     audit_job: int | None
-    bad_since: float | None
+    bad_at: float | None
+    """When it was last found to have gone bad. A repair keeps it, so that a dying store shows."""
     unchecked: str | None
     unchecked_at: float | None
     unreadable: int = _count()

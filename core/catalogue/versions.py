@@ -1,10 +1,11 @@
 """Versions with their copies, as operations see them."""
 
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from sqlalchemy import ColumnElement, and_, or_, select
+from sqlalchemy import ColumnElement, Text, and_, cast, func, or_, select
 
 from archops.core import health
 from archops.core.catalogue import tables as t
@@ -102,6 +103,13 @@ def below(column: ColumnElement[Any], directory: bytes) -> ColumnElement[bool]:
 
 def at_or_below(column: ColumnElement[Any], paths: Sequence[bytes]) -> ColumnElement[bool]:
     return or_(column.in_(paths), *(below(column, path) for path in paths))
+
+
+def path_has(column: ColumnElement[Any], word: str) -> ColumnElement[bool]:
+    """A plain word matches in any case; another, byte for byte."""
+    if word.isascii():
+        return cast(column, Text).icontains(word, autoescape=True)
+    return func.instr(column, os.fsencode(word)) > 0
 
 
 def parents(path: bytes) -> Iterator[bytes]:

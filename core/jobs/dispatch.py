@@ -27,7 +27,7 @@ async def result(engine: Engine, job_id: int) -> JobResult:
 async def run(
     engine: Engine, request: Request, bwlimit: int | None = None, progress: Progress | None = None
 ) -> JobResult:
-    """Do the work in this process. If a live process is doing the same already, follow that."""
+    """Do the work in this process. If a live process is doing the same, wait for that first."""
     filed: list[int] = []
 
     def find(tx: Tx) -> int:
@@ -91,7 +91,10 @@ async def wait(engine: Engine, job_id: int, progress: Progress | None = None) ->
             progress(now)
         patience = patience + 1 if now.state != State.RUNNING else 0
         if patience % 40 == 12 and not engine.read_only:  # a worker that is starting needs a moment
-            await ensure_worker(engine)
+            if not queue.unasked(now):
+                await ensure_worker(engine)
+            elif not await engine.read(lambda tx: worker_alive(tx, engine)):
+                break
         await engine.clock.sleep(engine.pace.pulse / 4)
     if progress:
         progress(now)

@@ -29,6 +29,8 @@ class State(StrEnum):
 
 ENDED = (State.DONE, State.FAILED, State.CANCELLED)
 OPEN = tuple(state for state in State if state not in ENDED)
+WORKER = "worker"
+"""The actor of the jobs that nobody asked for."""
 PRIORITY = {"repair": 50, "replicate": 40, "restore": 40, "ingest": 30, "adopt": 30, "migrate": 20}
 """The higher goes first; other kinds have 10."""
 
@@ -44,7 +46,7 @@ class Request:
 
     @property
     def given(self) -> dict[str, Any]:
-        return {name: value for name, value in self.params.items() if value}
+        return {name: value for name, value in self.params.items() if value or type(value) is float}
 
 
 def get(tx: Tx, job_id: int) -> Any:
@@ -58,19 +60,29 @@ def unfinished(tx: Tx) -> list[Any]:
     return list(tx.rows(t.job.select().where(_j.state.in_(OPEN)).order_by(_j.priority.desc(), _j.id)))
 
 
-def same(tx: Tx, request: Request) -> Any:
-    wanted = request.kind, request.given, request.automatic
-    return next((row for row in unfinished(tx) if (row.kind, row.params, row.automatic) == wanted), None)
+def _alike(tx: Tx, kind: str, params: Mapping[str, Any], automatic: bool) -> list[Any]:
+    return [
+        row for row in unfinished(tx) if (row.kind, row.params, row.automatic) == (kind, params, automatic)
+    ]
+
+
+def behind(tx: Tx, row: Any, alive: Alive) -> int | None:
+    """The job that is doing the same work at this moment, if any."""
+    others = [other for other in _alike(tx, row.kind, row.params, row.automatic) if other.id != row.id]
+    return next((other.id for other in others if not free(other, tx.now, alive)), None)
 
 
 def submit(tx: Tx, request: Request, alive: Alive, bwlimit: int | None = None) -> int:
-    """File a job, or wake the unfinished one that does the same. A running one keeps its limit, unless given one."""
-    if row := same(tx, request):
-        if row.state in (State.PAUSED, State.WAITING):
-            resume(tx, row.id)
-        if bwlimit or free(row, tx.now, alive):
+    """File a job, or wake the unfinished one that does the same.
+
+    One that is running will not do: its plan is older than this request. The new job follows it.
+    """
+    for row in _alike(tx, request.kind, request.given, request.automatic):
+        if row.state != State.RUNNING or free(row, tx.now, alive):
+            if row.state in (State.PAUSED, State.WAITING):
+                resume(tx, row.id)
             tx.set(t.job, row.id, bwlimit=bwlimit)
-        return int(row.id)
+            return int(row.id)
     new = t.job.insert().values(
         kind=request.kind, title=request.title, params=request.given, automatic=request.automatic,
         state=State.QUEUED, actor=tx.actor, priority=PRIORITY.get(request.kind, 10), bwlimit=bwlimit,
@@ -90,6 +102,9 @@ def acquire(tx: Tx, job_id: int, holder: str, lease: float, alive: Alive) -> Any
     """Take the job and give its row, or None if it is not to be had."""
     row = get(tx, job_id)
     if row.state not in (State.QUEUED, State.RUNNING, State.WAITING) or not free(row, tx.now, alive):
+        return None
+    if ahead := behind(tx, row, alive):
+        tx.set(t.job, job_id, waits_for=f"job {ahead}")
         return None
     tx.set(
         t.job, job_id, state=State.RUNNING, holder=holder, lease_until=tx.now + lease, planned=False,
@@ -132,7 +147,14 @@ def pause(tx: Tx, job_id: int) -> None:
     )
 
 
+def unasked(job: Any) -> bool:
+    """Whether a worker filed the job, and no operator has resumed or retried it since."""
+    return bool(job.actor == WORKER)
+
+
 def resume(tx: Tx, job_id: int) -> None:
+    if unasked(get(tx, job_id)):
+        tx.set(t.job, job_id, actor=tx.actor)
     if get(tx, job_id).state not in (State.RUNNING, State.QUEUED):
         allowed = State.PAUSED, State.WAITING
         _steer(tx, job_id, "resumed", allowed, state=State.QUEUED, not_before=None, waits_for=None)
@@ -151,6 +173,7 @@ def retry(tx: Tx, job_id: int) -> None:
     _steer(
         tx, job_id, "retried", (State.FAILED, State.CANCELLED, State.WAITING),
         state=State.QUEUED, finished_at=None, exit_code=None, not_before=None, waits_for=None, attempts=0,
+        actor=tx.actor,
     )  # fmt: skip
 
 

@@ -26,7 +26,11 @@ class _Watched(Wrapper):
     async def around(self, operation: str, items: Sequence[Any], call: Call) -> Sequence[Any]:
         if not items:
             return []
-        results = await call(items)
+        try:
+            results = await call(items)
+        except BaseException:
+            self._reach.hung |= operation in WRITES and self.lingering
+            raise
         self._reach.steps[operation] += len(items)
         moved = [item[1] for item in items] if operation == "save" else results
         self._reach.traffic[self._id] += sum(m.info.size for m in moved if isinstance(m, Content | Reading))

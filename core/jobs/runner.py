@@ -82,7 +82,9 @@ class _Turn:
     def _begin(self, tx: Tx) -> None:
         run, carried = self.run, self.operation.carried
         run.counts = Counter({name: count for name, count in run.counts.items() if name in carried})
-        run.details = {name: value for name, value in run.details.items() if name == "released"}
+        run.details = {
+            name: value for name, value in run.details.items() if name in ("released", "last_held")
+        }
         tx.run(t.problem.delete().where(t.problem.c.job_id == run.id, t.problem.c.verdict.not_in(carried)))
         self.operation.lanes.reset(tx, keep_progress=bool(carried))
 
@@ -106,6 +108,9 @@ class _Turn:
             tx.run(idle.values(running=0, bytes_running=0, waits_for=None))
             self.operation.lanes.let_go(tx)
             trends.note(tx)
+            for each in tx.estate.collections.values():  # copies may have been made to a raised level
+                if each.level.copies > each.copies_asked:
+                    tx.set(t.collection, each.id, copies_asked=each.level.copies)
 
         def leave(tx: Tx) -> None:
             self.operation.lanes.let_go(tx)

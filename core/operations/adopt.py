@@ -1,14 +1,16 @@
 """Adopt: catalogue a folder that is in a store already. It moves nothing and writes no data."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+import anyio
 from sqlalchemy import select
 
 from archops.core import holdings, shelving, verdicts
 from archops.core.catalogue import tables as t
 from archops.core.catalogue.bulk import among
 from archops.core.catalogue.transaction import Tx
-from archops.core.catalogue.versions import Version, load
+from archops.core.catalogue.versions import Version, load, parents
 from archops.core.engine import Engine
 from archops.core.errors import Refused, StoreUnreachable
 from archops.core.health import Verdict
@@ -16,11 +18,11 @@ from archops.core.jobs.batch import Batch
 from archops.core.jobs.operation import Record
 from archops.core.jobs.queue import Request
 from archops.core.landing import Landing
-from archops.core.operations.intake import Intake
+from archops.core.operations.intake import Intake, must_not_hold_the_archive
 from archops.core.transfer import Transfer
-from archops.storage.contract import Ability, Info, Kind, Store
+from archops.storage.contract import Ability, Entry, Info, Kind, Store
 from archops.storage.errors import StoreError, Unreachable
-from archops.storage.layout import plain_key
+from archops.storage.layout import MARKER, plain_key
 
 _DIFFERS = (
     "its bytes differ from the version in the catalogue, which stays the true one; it was left as it is"
@@ -41,6 +43,10 @@ async def request(engine: Engine, collection: str, store: str, *, level: str | N
         raise Refused(
             f'"{collection}" {cause} in store "{store}" ({view.settings.location}).\n'
             "A collection is a directory at the top of a store; links are not followed."
+        )
+    if view.settings.location.startswith("/"):
+        await anyio.to_thread.run_sync(
+            must_not_hold_the_archive, engine, f"{view.settings.location}/{collection}"
         )
     params = {"collection": collection, "store": store, "level": level}
     return Request("adopt", f"adopt {collection} in {store}", params)
@@ -66,8 +72,33 @@ class Adopt(Intake):
         folder = self.params["collection"].encode()
         await self.scan(self.run.reach.store(view).entries(folder), view.id, folder + b"/")
 
+    def enter_others(self, tx: Tx, entries: Sequence[Entry]) -> list[tuple[bytes, int]]:
+        """What the catalogue has at a path stays the truth. A link in a file's place is damage."""
+        files, known = holdings.occupied(tx, self.collection_id, [entry.key for entry in entries])
+        super().enter_others(
+            tx, [entry for entry in entries if entry.key not in files and entry.key not in known]
+        )
+        return [(entry.key, 0) for entry in entries if entry.key in files and entry.info.kind == Kind.LINK]
+
+    async def _foreign(self, batch: Batch, here: int, paths: Sequence[bytes]) -> dict[bytes, str]:
+        """The paths that lie in another store, which a migration must not carry off."""
+        if isinstance(store := await batch.open(here), Unreachable):
+            return dict.fromkeys(paths, f"unreachable: {store}")
+        folders = sorted({b"", *(parent + b"/" for path in paths for parent in parents(path))})
+        answers = await store.exists_many(
+            [plain_key(self.params["collection"], each + MARKER) for each in folders]
+        )
+        roots = tuple(
+            folder for folder, answer in zip(folders, answers, strict=True) if isinstance(answer, Info)
+        )
+        return {
+            path: "it lies inside another store, and was left out" for path in paths if path.startswith(roots)
+        }
+
     async def _sort(self, batch: Batch, here: int) -> _Found:
         paths = [item.path or b"" for item in batch.items]
+        foreign = await self._foreign(batch, here, paths)
+        paths = [path for path in paths if path not in foreign]
         keys = [plain_key(self.params["collection"], path) for path in paths]
 
         def look_up(tx: Tx) -> tuple[dict[bytes, Version], list[Version]]:
@@ -76,14 +107,19 @@ class Adopt(Intake):
                 load(tx, t.version.c.id.in_(owners)).values()
             )
 
-        found = _Found()
+        found = _Found(failures=list(foreign.items()))
+        _, entries = await self.engine.read(lambda tx: holdings.occupied(tx, self.collection_id, paths))
         found.latest, found.owned = await self.engine.read(look_up)
         taken = {version.path for version in found.owned}
         for path in paths:
             if path in taken:
                 continue
             last = found.latest.get(path)
-            if last is None or last.superseded_at is not None:
+            if path in entries:
+                found.failures.append(
+                    (path, "the collection has a link or a directory of this name; it was left out")
+                )
+            elif last is None or last.superseded_at is not None:
                 found.unowned.append(self.successor(batch, path, Info(0), last))
             elif here in last.copies:
                 found.failures.append(
@@ -157,7 +193,7 @@ class Adopt(Intake):
 
     def _overwritten(self, tx: Tx, version: Version, here: int) -> None:
         """An edit in place has destroyed this copy. A repair brings it back, among the earlier versions."""
-        shelving.rekey(tx, version, here, version.private)
+        shelving.rekey(tx, here, {version: version.private})
         tx.set(t.copy, version.copies[here].id, verdict="missing", verdict_at=tx.now)
         version.event(tx, "missing", f"version {version.number} was overwritten by an edit", here, "error")
         tx.touched.add(version.file_id)

@@ -19,7 +19,7 @@ from archops.core.jobs.lanes import Lanes
 from archops.core.jobs.operation import Record
 from archops.core.jobs.queue import Request
 from archops.core.jobs.run import Run
-from archops.core.operations.intake import Intake
+from archops.core.operations.intake import Intake, must_not_hold_the_archive
 from archops.core.operations.replicate import why_short
 from archops.core.pipeline import Load, Mismatch, carry, unchanged
 from archops.core.sources import Wanted
@@ -27,7 +27,7 @@ from archops.core.transfer import Transfer
 from archops.storage.contract import Info, Kind, Reading, Store
 from archops.storage.errors import Changed, NotFound, StoreError
 from archops.storage.layout import PRIVATE
-from archops.storage.local.mounts import contains, overlap
+from archops.storage.local.mounts import overlap
 from archops.storage.names import printable
 from archops.storage.tree import Tree
 
@@ -47,23 +47,20 @@ async def request(
 ) -> Request:
     source, estate = os.path.abspath(directory), await engine.estate()
     holdings.check_collection(estate, collection, level)
-    await anyio.to_thread.run_sync(_check_source, estate, engine.directory, source, collection)
+    await anyio.to_thread.run_sync(_check_source, estate, engine, source, collection)
     if not estate.present():
         raise Refused("the archive has no store yet. Add one with: archops store add NAME DIRECTORY")
     params = {"directory": source, "collection": collection, "level": level, "checksum": checksum}
     return Request("ingest", f"ingest {printable(source)} into {collection}", params)
 
 
-def _check_source(estate: Estate, archive: Path, source: str, collection: str) -> None:
+def _check_source(estate: Estate, engine: Engine, source: str, collection: str) -> None:
     shown = printable(source)
     try:
         os.scandir(source).close()
     except OSError as error:
         raise Refused(f"cannot read the directory {shown}: {error.strerror}. Check the path.") from None
-    if contains(source, archive):
-        raise Refused(
-            f"{shown} holds this archive's own catalogue. Ingest the directories beside it instead."
-        )
+    must_not_hold_the_archive(engine, source)
     for view in estate.present():
         root = view.settings.location
         if root.startswith("/") and any(
@@ -90,6 +87,9 @@ class _Originals:
     def __init__(self, batch: Batch, tree: Tree) -> None:
         self._batch, self._tree = batch, tree
         self.looks: dict[bytes, Info] = {}
+
+    def original(self, version: Version) -> Info | None:
+        return self.looks[version.path]
 
     async def look(self, paths: Sequence[bytes]) -> Sequence[Info | StoreError | None]:
         return await self._tree.exists_many(paths)
@@ -160,6 +160,8 @@ class Ingest(Intake):
             holdings.note_seen(
                 tx, [(version, originals.looks[version.path]) for version in (*kept, *work.reread)]
             )
+            for version in work.reread:
+                holdings.note_mode(tx, version, originals.looks[version.path].mode)
             for version in (*work.new, *work.same):
                 self._account(tx, transfer, version)
             for about, error in work.failures:
@@ -185,6 +187,10 @@ class Ingest(Intake):
         self.run.counts["added" if version.job_id in (None, self.run.id) else "unchanged"] += 1
         for landing in failures:
             transfer.report(tx, landing)
+        for landing in transfer.landings[version]:
+            if landing.done and landing.detour:
+                self.run.counts["blocked"] += 1
+                self.run.problem(tx, version, landing.target, "blocked", landing.detour)
         if batch.estate.shortfall(self.collection_id, good):
             self.run.counts["below_level"] += 1
             if not failures:

@@ -11,6 +11,8 @@ from archops.core import holdings
 from archops.core.catalogue import tables as t
 from archops.core.catalogue.transaction import Tx
 from archops.core.catalogue.versions import Version
+from archops.core.engine import Engine
+from archops.core.errors import Refused
 from archops.core.jobs.batch import Batch, Item
 from archops.core.jobs.operation import Operation
 from archops.core.results import IngestResult
@@ -18,6 +20,16 @@ from archops.core.scope import Scope
 from archops.storage.contract import Entry, Info, Kind
 from archops.storage.errors import StoreError, Unreachable
 from archops.storage.layout import plain_key
+from archops.storage.local.mounts import contains
+from archops.storage.names import printable
+
+
+def must_not_hold_the_archive(engine: Engine, directory: str) -> None:
+    if any(contains(directory, own) for own in (engine.directory, engine.catalogue.path)):
+        raise Refused(
+            f"{printable(directory)} holds this archive's own catalogue or configuration.\n"
+            "Take the directories beside it instead, or keep the archive elsewhere."
+        )
 
 
 class Intake(Operation):
@@ -54,8 +66,13 @@ class Intake(Operation):
                 )
             else:
                 others.append(entry)
-        holdings.note_entries(tx, self.collection_id, others)
+        files += self.enter_others(tx, others)
         self.lanes.add_paths(tx, store_id, files)
+
+    def enter_others(self, tx: Tx, entries: Sequence[Entry]) -> list[tuple[bytes, int]]:
+        """Enter links and directories. Give any paths that are to be looked at as files instead."""
+        holdings.note_entries(tx, self.collection_id, entries)
+        return []
 
     def name(self, item: Item, versions: dict[int, Version]) -> bytes:
         return plain_key(self.params["collection"], item.path or b"")

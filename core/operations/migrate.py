@@ -7,14 +7,17 @@ import dataclasses
 from collections.abc import Collection, Sequence
 
 import anyio
+from sqlalchemy import func, select
 
+from archops.config.units import YEAR
 from archops.core import migration_plan, proofs, shelving
+from archops.core.catalogue import tables as t
 from archops.core.catalogue.census import Spread
 from archops.core.catalogue.transaction import Tx
 from archops.core.catalogue.versions import Version
 from archops.core.engine import Engine
 from archops.core.errors import Refused
-from archops.core.health import Mark
+from archops.core.health import DAMAGED, Mark
 from archops.core.jobs.batch import Batch
 from archops.core.jobs.lanes import Lanes
 from archops.core.jobs.operation import Operation, Record
@@ -47,6 +50,8 @@ async def request(
     """`sample` copies only that many and deletes nothing. `hold` puts off the deletes for that long."""
     if sample is not None and sample < 1:
         raise Refused("a sample is at least 1 file.")
+    if hold is not None and not 0 < hold <= 100 * YEAR:
+        raise Refused("a holding period is more than nothing, and 100y at most.")
     if hold and (keep_source or sample):
         raise Refused(
             "a holding period ends with deletes, so it goes with neither a sample nor --keep-source."
@@ -118,6 +123,11 @@ class Migrate(Operation):
             ]:
                 removal.stay(version, "failed", "the two stores could not be shown to be different places")
                 del witnesses[version]
+            for version in [v for v in witnesses if not self._was_held(v)]:
+                removal.stay(
+                    version, "blocked", "its new copy has not been through the holding period; migrate again"
+                )
+                del witnesses[version]
             await removal.remove(witnesses)
         message = (
             f"deleted after its move to {batch.name(self._target)}" if self._target else "deleted by a drain"
@@ -130,6 +140,14 @@ class Migrate(Operation):
             removal.record(tx, "moved", message)
 
         return record
+
+    def _was_held(self, version: Version) -> bool:
+        copy = version.copies.get(self._target or 0)
+        return "hold" not in self.params or (copy is not None and copy.id <= self.run.details["last_held"])
+
+    def exit_code(self, tx: Tx) -> int:
+        spoilt = any(spread.marks.get(self._target or 0) in DAMAGED for spread in self.scope(tx).spreads(tx))
+        return 1 if spoilt else super().exit_code(tx)
 
     async def _copy_to_target(
         self,
@@ -214,6 +232,9 @@ class Migrate(Operation):
     async def finish(self) -> None:
         if self._holds:
             self.holding_for = self.params["hold"]
+            self.run.details["last_held"] = (
+                await self.engine.read(lambda tx: tx.value(select(func.max(t.copy.c.id)))) or 0
+            )
         if self._keeps or self.run.automatic:
             return
         scope, estate = await self.engine.read(lambda tx: (self.scope(tx), tx.estate))

@@ -2,17 +2,19 @@
 
 from collections.abc import Collection, Sequence
 
+from sqlalchemy import select
+
 from archops.core import health, shelving
+from archops.core.catalogue import tables as t
 from archops.core.catalogue.census import Spread
 from archops.core.catalogue.transaction import Tx
 from archops.core.catalogue.versions import Version
 from archops.core.engine import Engine
 from archops.core.errors import Refused
-from archops.core.estate import Estate
 from archops.core.health import BAD, Health, Mark, Marks
 from archops.core.jobs.batch import Batch
 from archops.core.jobs.operation import Operation, Record
-from archops.core.jobs.queue import Request
+from archops.core.jobs.queue import ENDED, Request, State
 from archops.core.placement import Placement
 from archops.core.results import ReplicateResult
 from archops.core.scope import Scope, Selection
@@ -29,24 +31,32 @@ async def request(engine: Engine, selection: Selection, *, to: str | None = None
     return Request("replicate", title, {**selection.params, "to": to})
 
 
-def awaiting_repair(estate: Estate, marks: Marks) -> list[int]:
-    """The stores whose bad copies a repair can make good, so that the worker makes none elsewhere."""
-    stores = estate.stores
-    return [
-        s
-        for s, mark in marks.items()
-        if mark in BAD and stores[s].counts and not stores[s].settings.read_only
-    ]
+def repairable(tx: Tx) -> set[int]:
+    """The stores whose bad copies the worker expects to make good, so that it makes none elsewhere."""
+    j = t.job.c
+    last = (
+        select(j.params, j.state)
+        .where(j.kind == "repair", j.state.in_(ENDED))
+        .order_by(j.id.desc())
+        .limit(100)
+    )
+    outcome = {row.params.get("store"): row.state for row in reversed(tx.rows(last))}
+    usable = (v for v in tx.estate.present() if v.counts and not v.settings.read_only and not v.unreachable)
+    return {view.id for view in usable if outcome.get(view.name) != State.FAILED}
+
+
+def _awaiting(marks: Marks, hopeful: Collection[int]) -> list[int]:
+    return [store for store, mark in marks.items() if mark in BAD and store in hopeful]
 
 
 def wanted(tx: Tx, scope: Scope, automatic: bool) -> list[Spread]:
     """The spreads that fall short of their level; for the worker, those that it can do something about."""
-    estate, found = tx.estate, []
+    estate, hopeful, found = tx.estate, repairable(tx), []
     anywhere = Placement(estate, {view.id: float("inf") for view in estate.present() if view.configured})
     for spread in scope.spreads(tx):
         state = estate.health(spread.collection_id, spread.marks)
         if automatic and state == Health.AT_RISK:
-            held = [*estate.good(spread.marks), *awaiting_repair(estate, spread.marks)]
+            held = [*estate.good(spread.marks), *_awaiting(spread.marks, hopeful)]
             occupied = [store for store, mark in spread.marks.items() if mark in _FOR_REPAIR]
             if anywhere.choose(spread.collection_id, 0, held, avoid=occupied):
                 found.append(spread)
@@ -92,9 +102,10 @@ class Replicate(Operation):
         placement = await batch.placement(among)
         await shelving.settle(batch, batch.versions)
         transfer = Transfer(batch)
+        hopeful = await self.engine.read(repairable) if self.run.automatic else ()
 
         def counted(version: Version, good: Sequence[int]) -> list[int]:
-            return [*good, *(awaiting_repair(estate, version.marks) if self.run.automatic else ())]
+            return [*good, *_awaiting(version.marks, hopeful)]
 
         def choose(version: Version, good: Sequence[int], tried: Collection[int]) -> list[int]:
             occupied = [store for store, mark in version.marks.items() if mark in _FOR_REPAIR]

@@ -32,18 +32,22 @@ from archops.storage.names import printable
 
 _DESTINATION = 0
 _PAGE = 1000
+_IN_A_STORE = StoreError("its place in the destination lies in a store; restore it elsewhere")
 
 
 async def request(
     engine: Engine, selection: Selection, destination: str | os.PathLike[str], *, as_of: float | None = None
 ) -> Request:
     dest = os.path.abspath(destination)
-    params = {**selection.params, "destination": dest, "as_of": as_of}
+    params: dict[str, Any] = {**selection.params, "destination": dest, "as_of": as_of}
     estate = await engine.read(lambda tx: (Scope.of(tx, params), tx.estate)[1])
     engine.must_be_writable()
 
     def prepare() -> None:
         for view in estate.present():
+            if view.settings.location.startswith("/") and contains(dest, view.settings.location):
+                inner = os.path.relpath(os.path.realpath(view.settings.location), os.path.realpath(dest))
+                params["stores_below"] = [*params.get("stores_below", ()), inner]
             if view.settings.location.startswith("/") and contains(view.settings.location, dest):
                 raise Refused(
                     f'{printable(dest)} lies in store "{view.name}". Restore to a directory outside the stores.'
@@ -72,6 +76,11 @@ class Restore(Operation):
             self._tree, self._staging, lambda holder: holder != self.run.holder and alive(holder)
         )
         await self._tree.close()
+
+    def _in_a_store(self, path: bytes) -> bool:
+        return any(
+            (path + b"/").startswith(os.fsencode(each) + b"/") for each in self.params.get("stores_below", ())
+        )
 
     def _live(self, table: Any) -> list[ColumnElement[bool]]:
         if (moment := self.params.get("as_of")) is None:
@@ -123,7 +132,9 @@ class Restore(Operation):
         for delivery, there in zip(
             deliveries, await self._tree.exists_many([d.key for d in deliveries]), strict=True
         ):
-            if there is None:
+            if self._in_a_store(delivery.key):
+                delivery.error = _IN_A_STORE
+            elif there is None:
                 absent.append(delivery)
             elif isinstance(there, Info) and there.kind == Kind.FILE and there.size == delivery.version.size:
                 present.append(delivery)
@@ -161,11 +172,13 @@ class Restore(Operation):
             page = query = query.order_by(e.path.desc()).limit(_PAGE)
             while rows := await self.engine.read(partial(Tx.rows, statement=page)):
                 page = query.where(e.path < rows[-1].path)
+                barred = [(row, _IN_A_STORE) for row in rows if self._in_a_store(row.path)]
+                rows = [row for row in rows if not self._in_a_store(row.path)]
                 entries = [
                     Entry(r.path, Info(0, r.mtime_ns, r.mode and r.mode & 0o1777), r.target) for r in rows
                 ]
                 failures = [(r, error) for r, error in zip(rows, await make(entries), strict=True) if error]
-                if failures:
+                if failures := failures + barred:
                     await self.run.write(partial(self._fail_entries, failures))
 
     def _fail_entries(self, failures: Sequence[tuple[Any, StoreError]], tx: Tx) -> None:

@@ -62,10 +62,14 @@ class Pool:
         self.threads = anyio.CapacityLimiter(4 * _MOST)
         """This store's own threads: when it hangs, it starves no other."""
 
+    def stuck(self) -> int:
+        """How many processes were killed and have not died: they hang inside a system call."""
+        self._stuck = [process for process in self._stuck if process.child.poll() is None]
+        return len(self._stuck)
+
     async def call(self, request: Any, timeout: float) -> Any:
         """Run one request. Raise `Unreachable` after `timeout` seconds with no sign of life."""
-        self._stuck = [process for process in self._stuck if process.child.poll() is None]
-        if len(self._stuck) >= _MOST:
+        if self.stuck() >= _MOST:
             raise Unreachable("earlier operations on it still hang")
         async with self._slots:
             try:

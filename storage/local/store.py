@@ -73,6 +73,10 @@ class LocalStore(BatchStore, Tree):
         self._pool = Pool()
         self._syncfs: bool | None = None
 
+    @property
+    def lingering(self) -> bool:
+        return self._pool.stuck() > 0
+
     async def close(self) -> None:
         self._pool.close()
 

@@ -124,7 +124,7 @@ def _names(root: Root, key: bytes) -> Iterator[Entry]:
             for item in found:
                 name = os.fsencode(item.name)
                 try:
-                    info = Info(*root.facts(item.stat(follow_symlinks=False)))
+                    info = Info(*root.facts(item.stat(follow_symlinks=False), fd, name))
                     target = os.readlink(name, dir_fd=fd) if info.kind == Kind.LINK else None
                 except FileNotFoundError:
                     continue

@@ -68,12 +68,11 @@ class Root:
         self.tick: Callable[[], None] = lambda: None
         self._directories: dict[bytes, int] = {}
         self._dirty: set[bytes] = set()
+        self._volumes: dict[int, int] = {}
         self._syncfs = syncfs
         self._strict = store_id is None  # a user's tree, where any sign of change counts
         self.fd = -1
         self.fd = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
-        self._device = os.fstat(self.fd).st_dev
-        self._volume = os.fstatvfs(self.fd).f_fsid or self._device  # st_dev can change at a reboot
         if store_id is not None:
             with open(self.open(b".archops/store.json")[0], "rb") as marker:
                 if f'"{store_id}"'.encode() not in marker.read(4096):
@@ -142,8 +141,13 @@ class Root:
                 self._forget()
         return action(*self.locate(key, create=True))
 
-    def facts(self, s: os.stat_result) -> Facts:
-        volume = self._volume if s.st_dev == self._device else s.st_dev
+    def facts(self, s: os.stat_result, parent: int, name: bytes) -> Facts:
+        if (volume := self._volumes.get(s.st_dev)) is None:  # st_dev itself can change at a reboot
+            fd = os.open(name, os.O_PATH | os.O_NOFOLLOW, dir_fd=parent)
+            try:
+                volume = self._volumes[s.st_dev] = os.fstatvfs(fd).f_fsid or s.st_dev
+            finally:
+                os.close(fd)
         place = (volume * 0x9E3779B97F4A7C15 + s.st_ino) & 0x7FFFFFFFFFFFFFFF
         kind = _KINDS.get(s.st_mode & 0o170000, 3)
         return s.st_size, _mtime(s), s.st_mode & 0o7777, kind, s.st_ctime_ns, place, s.st_nlink > 1
@@ -152,7 +156,7 @@ class Root:
         parent, name = self.locate(key)
         fd = os.open(name, _READ, dir_fd=parent)
         try:
-            facts = self.facts(os.fstat(fd))
+            facts = self.facts(os.fstat(fd), parent, name)
             if facts[3]:
                 raise OSError(errno.ENOENT, "not a file")
         except OSError:
@@ -208,7 +212,7 @@ class Root:
         def look(key: bytes) -> Facts | None:
             try:
                 parent, name = self.locate(key)
-                return self.facts(os.stat(name, dir_fd=parent, follow_symlinks=False))
+                return self.facts(os.stat(name, dir_fd=parent, follow_symlinks=False), parent, name)
             except OSError as error:
                 if error.errno in _ABSENT:
                     return None

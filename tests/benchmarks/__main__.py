@@ -1,5 +1,6 @@
 """`make bench`, or `make bench ONLY="audit_small memory"`. It needs root, rhash, rsync and 10 GB."""
 
+import multiprocessing
 import shutil
 import sys
 import tempfile
@@ -24,4 +25,8 @@ if absent := [tool for tool in ("rhash", "rsync") if not shutil.which(tool)]:
     sys.exit(f"install the peers first: {', '.join(absent)}")
 for name in sys.argv[1:] or ALL:
     with tempfile.TemporaryDirectory(prefix="archops-bench-") as work:
-        ALL[name](Path(work))
+        process = multiprocessing.Process(target=ALL[name], args=[Path(work)])  # peak memory is inherited
+        process.start()
+        process.join()
+        if process.exitcode:
+            sys.exit(process.exitcode)

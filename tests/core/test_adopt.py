@@ -1,4 +1,5 @@
 import os
+import shutil
 
 import pytest
 
@@ -63,3 +64,28 @@ async def test_a_folder_that_is_absent_or_a_link_is_refused(world, adopted):
     for name in ("absent", "link"):
         with pytest.raises(Refused, match="not a directory"):
             await world.archive.adopt(name, "one")
+
+
+async def test_a_link_or_a_directory_in_a_store_does_not_supersede_a_catalogued_file(world):
+    (write_tree(world.source, {"x/y": b"inner", "f": b"f"}) / "x").chmod(0o700)
+    await world.stock({"x/y": b"inner", "f": b"f"})
+    shutil.rmtree(world.source / "x")
+    await world.archive.ingest(write_tree(world.source, {"x": b"precious"}), "c")
+    world.at("one", "f").unlink()
+    world.at("one", "f").symlink_to("nowhere")
+    result = await world.archive.adopt("c", "one")
+    assert (result.exit_code, [(p.path, p.verdict) for p in result.problems]) == (1, [(b"f", "missing")])
+    assert await world.restored() == {"x": b"precious", "f": b"f"}
+
+
+async def test_another_store_inside_the_folder_is_left_out(world):
+    write_tree(world.at("one"), {"mine": b"m", "theirs/.archops/store.json": b"{}", "theirs/c/f": b"t"})
+    await world.add("one")
+    result = await world.archive.adopt("c", "one")
+    assert (result.added, result.failed, world.sql("SELECT path FROM file")) == (1, 2, [(b"mine",)])
+
+
+async def test_the_archives_own_directory_cannot_be_adopted(world):
+    await world.archive.add_store("home", world.root)
+    with pytest.raises(Refused, match="own catalogue"):
+        await world.archive.adopt("archive", "home")

@@ -203,3 +203,15 @@ async def test_the_worker_leaves_a_suspect_store_alone_and_copies_elsewhere(worl
     await world.work()
     assert world.held("one") == MANY
     assert (await world.archive.status()).exit_code == 0
+
+
+async def test_repairs_do_not_hide_a_store_that_keeps_dying(world):
+    await world.levels("default: {}\nsuspect: {copies: 10}")
+    await world.stock(MANY)
+    for start in (0, 6):
+        assert (await world.archive.status()).stores[0].state == "online"
+        for name in list(MANY)[start : start + 6]:
+            world.at("one", name).unlink()
+        await world.archive.audit(all=True)
+        await world.archive.repair()
+    assert (await world.archive.status()).stores[0].state == "suspect"

@@ -183,7 +183,8 @@ async def test_a_strangers_file_at_the_key_is_left_and_a_matching_one_is_adopted
     write_tree(world.at("two"), {"a.txt": b"OTHER", "d/b.txt": FILES["d/b.txt"]})
     inode = world.at("two", "d/b.txt").stat().st_ino
     result = await world.archive.ingest(write_tree(world.source, FILES), "c")
-    assert (result.added, result.below_level, result.exit_code) == (3, 1, 3)
+    assert (result.added, result.below_level, result.exit_code) == (3, 0, 3)
+    assert "something else is at c/a.txt" in result.problems[0].reason
     assert world.held("two") == {**FILES, "a.txt": b"OTHER"}
     assert world.at("two", "d/b.txt").stat().st_ino == inode
 
@@ -281,3 +282,20 @@ async def test_a_wrong_request_is_refused(world, directory, collection, says):
     with pytest.raises(Refused, match=says):
         await world.archive.ingest(world.root / directory, collection)
     assert world.sql("SELECT count(*) FROM job") == [(1,)]
+
+
+async def test_a_hard_link_to_the_source_is_no_copy(world):
+    await world.add("one", "two")
+    world.at("one").mkdir()
+    os.link(write_tree(world.source, {"a": b"first"}) / "a", world.at("one", "a"))
+    await world.archive.ingest(world.source, "c")
+    (world.source / "a").write_bytes(b"later")
+    assert world.held("one") == {"a": b"first"}
+
+
+async def test_changed_permissions_are_taken_up(world):
+    await world.stock()
+    (world.source / "a.txt").chmod(0o600)
+    await world.archive.ingest(world.source, "c", checksum=True)
+    await world.restored()
+    assert (world.root / "out/a.txt").stat().st_mode & 0o777 == 0o600

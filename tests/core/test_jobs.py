@@ -8,7 +8,8 @@ from archops.core import Archive, ArchopsError, Refused
 from archops.core.jobs import dispatch, queue
 from archops.core.operations import audit, migrate
 from archops.core.scope import Selection
-from tests.world import FILES, Gate, read_tree, rot
+from tests.stores import QuickStore
+from tests.world import FILES, Gate, read_tree, rot, write_tree
 
 MANY = {f"f{n}": b"%d" % n * 1000 for n in range(10)}
 
@@ -68,22 +69,37 @@ async def test_a_running_job_obeys_another_process_and_a_worker_takes_it_up_agai
     assert (result.state, result.ok, result.exit_code) == ("done", 10, 0)
 
 
-async def test_the_same_command_follows_a_live_process_instead_of_doing_its_work_twice(world):
-    await world.stock()
+async def test_a_second_ingest_waits_for_the_first_and_takes_what_arrived_meanwhile(world):
+    await world.add("one", "two")
     world.faults["one"] = gate = Gate("checksum")
     results = []
 
-    async def run(archive, bwlimit=None):
-        results.append(await archive.audit(all=True, bwlimit=bwlimit))
+    async def run(archive):
+        results.append(await archive.ingest(world.source, "c"))
 
     async with anyio.create_task_group() as group:
+        write_tree(world.source, FILES)
         group.start_soon(run, world.archive)
         await gate.reached.wait()
-        group.start_soon(run, await world.open(), 10**9)
-        await world.until(lambda: world.sql("SELECT 1 FROM job WHERE bwlimit"))
+        write_tree(world.source, {"late": b"late"})
+        group.start_soon(run, await world.open())
+        await world.until(lambda: world.sql("SELECT 1 FROM job WHERE waits_for = 'job 1'"))
         gate.open()
         await world.until(lambda: len(results) == 2)
-    assert [(result.job, result.ok) for result in results] == [(2, 6), (2, 6)]
+    assert [(result.job, result.added) for result in results] == [(1, 3), (2, 1)]
+    assert world.held("two") == read_tree(world.source)
+
+
+async def test_a_write_that_cannot_be_stopped_keeps_its_names_held(world, monkeypatch):
+    await world.stock()
+    await world.add("new")
+    world.faults["one"] = gate = Gate("delete")
+    monkeypatch.setattr(QuickStore, "lingering", True)
+    async with anyio.create_task_group() as group:
+        group.start_soon(world.archive.migrate, "one", "new")
+        await gate.reached.wait()
+        group.cancel_scope.cancel()
+    assert "stalled process" in (await world.archive.migrate("new", "one")).problems[0].reason
 
 
 @pytest.mark.parametrize("where", ["job", "store"])

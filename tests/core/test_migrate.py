@@ -302,3 +302,47 @@ async def test_a_trim_does_not_count_a_copy_that_it_could_not_read(world):
     world.unmount("one")
     result = await world.run(trim.request(world.engine, Selection()))
     assert (result.trimmed, result.blocked, world.held("three")) == (0, 3, FILES)
+
+
+@pytest.mark.parametrize("how", ["migrate", "trim"])
+async def test_a_folder_seen_through_two_stores_is_not_deleted_as_its_own_surplus(world, how):
+    """As when one store has the other's collection mounted by NFS: only the folder is shared."""
+    await world.levels("default: {copies: 1}")
+    await world.stock(stores=["one"])
+    await world.add("new")
+    source = world.engine.store((await world.engine.estate()).store("one"))
+
+    async def alias(operation, items, call):
+        if not (items[0] if isinstance(items[0], bytes) else items[0][0]).startswith(b"c/"):
+            return await call(items)
+        results = await getattr(source, f"{operation}_many")(items)
+        return [r._replace(info=r.info._replace(place=None)) if hasattr(r, "info") else r for r in results]
+
+    world.faults["new"] = alias
+    if how == "trim":
+        await world.archive.migrate("one", "new", keep_source=True)
+        result = await world.run(trim.request(world.engine, Selection("one")))
+    else:
+        result = await world.archive.migrate("one", "new")
+    assert (result.blocked, result.exit_code, world.held("one")) == (3, 3, FILES)
+    assert [store.copies for store in (await world.archive.status()).stores] == [3, 0]
+    assert (await world.archive.audit(all=True)).ok == 3
+
+
+async def test_a_release_deletes_only_what_was_held(ready):
+    result = await ready.run(migrate.request(ready.engine, "one", "new", hold=DAY))
+    await ready.mode("new", "draining")
+    await ready.archive.ingest(write_tree(ready.source, {"late": b"late"}), "c")
+    await ready.mode("new", "online")
+    ready.clock.advance(DAY)
+    await ready.work()
+    assert (counts(await ready.archive.wait(result.job)), ready.held("one")) == (
+        (3, 0, 1, 3),
+        {"late": b"late"},
+    )
+
+
+async def test_known_damage_on_the_target_outranks_unfinished_work(ready):
+    await ready.archive.migrate("one", "new", keep_source=True)
+    edit(ready.at("new", "a.txt"), b"my edit")
+    assert counts(await ready.archive.migrate("one", "new")) == (2, 0, 1, 1)

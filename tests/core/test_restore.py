@@ -80,3 +80,14 @@ async def test_one_store_is_enough_and_a_destination_in_a_store_is_refused(world
     assert await world.restored() == FILES
     with pytest.raises(Refused, match="lies in store"):
         await world.archive.restore("c", world.root / "two/out")
+
+
+async def test_a_store_below_the_destination_is_not_written_to(world):
+    await world.stock({"two/c/intruder": b"x", "fine": b"f"})
+    result = await world.archive.restore("c", world.root)
+    assert (result.restored, result.exit_code, world.at("two", "intruder").exists()) == (1, 3, False)
+
+
+async def test_the_start_of_the_epoch_is_a_time_like_any_other(world):
+    await world.stock()
+    assert await world.restored(as_of=0.0) == {}

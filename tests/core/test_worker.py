@@ -7,11 +7,13 @@ import anyio
 from archops.config.units import DAY, HOUR
 from archops.core import decisions
 from archops.core.estate import Mode
+from archops.core.jobs import queue
+from archops.core.jobs.queue import Request
 from archops.core.operations import audit, migrate, repair
 from archops.core.scope import Selection
 from archops.core.worker import Worker
 from archops.storage import Full
-from tests.world import FILES, Gate, failing, rot, write_tree
+from tests.world import FILES, Gate, edit, failing, rot, write_tree
 
 
 @asynccontextmanager
@@ -182,3 +184,33 @@ async def test_a_broken_configuration_is_an_alert_and_the_last_good_one_stays_in
     status = await world.archive.status()
     assert status.healthy == 3
     assert "archive.yaml, line" in status.alerts[0].message
+
+
+async def test_when_a_repair_cannot_be_done_a_copy_is_made_elsewhere(world):
+    await world.stock()
+    await world.add("three")
+    edit(world.at("one", "a.txt"), b"my edit")
+    await world.archive.audit(all=True)
+    await world.work()
+    assert (world.held("one")["a.txt"], world.held("three")) == (b"my edit", {"a.txt": b"alpha"})
+
+
+async def test_an_on_demand_worker_leaves_the_jobs_that_nobody_asked_for(world):
+    await world.stock()
+    request = Request("audit", "due", {"store": "one"}, automatic=True)
+    job = await world.engine.write(lambda tx: queue.submit(tx, request, world.roster.alive), queue.WORKER)
+    await Worker(world.engine, on_demand=True).run()
+    assert jobs(world, "audit") == ["queued"]
+    await world.archive.resume(job)
+    await Worker(world.engine, on_demand=True).run()
+    assert jobs(world, "audit") == ["done"]
+
+
+async def test_a_level_raised_and_lowered_while_no_worker_ran_is_still_trimmed(world):
+    await world.stock()
+    await world.add("three")
+    await world.levels("default: {copies: 3}")
+    await world.archive.replicate()
+    await world.levels("default: {copies: 2}")
+    await world.work()
+    assert world.held("three") == {}

@@ -182,10 +182,11 @@ def test_a_file_larger_than_the_temporary_directory_is_streamed(tmp_path, mounts
 
 def test_bind_mounts_do_not_pass_for_another_place(tmp_path, mounts):
     stock(mounts.archops)
-    mounts.sh("mkdir alias new new/c; mount --bind old/c alias")
+    mounts.sh("mkdir alias new; mount -t tmpfs tmpfs new; mkdir new/c; mount --bind old/c alias")
     assert "own backup" in mounts.archops("store", "add", "alias", "alias", code=2)["error"]["message"]
     mounts.archops("store", "add", "new", "new")
     mounts.sh("mount --bind old/c new/c")
+    assert mounts.archops("migrate", "old", "new", "--keep-source", code=3)["copied"] == 0
     assert mounts.archops("migrate", "old", "new", "--yes", code=3)["blocked"] == len(FILES)
     assert read_tree(tmp_path / "old/c") == FILES
 

@@ -19,6 +19,8 @@ from archops.core.catalogue.transaction import Tx
 from archops.core.jobs import report
 from archops.core.results import Job, JobResult
 
+_REPLOT = 2.5
+"""Seconds. Every column of the plot moves each time, which costs a large terminal 4 kB."""
 _COLUMNS = (
     Column("job", True), Column("campaign", stretch=True, least=18), Column("progress"), Column("", True, 4),
     Column("size", True, spare=2), Column("rate", True, 9, spare=1), Column("", least=10), Column("by", spare=3),
@@ -32,7 +34,7 @@ class CampaignsPage(JobsPage):
         super().__init__(host)
         self._facts: tuple[JobResult, str, Sequence[float]] | None = None
         self._detail = Lines(self._draw_detail, title="Campaign").add_class("detail")
-        self._newest = 0
+        self._newest, self._replot_at = 0, 0.0
 
     def compose(self) -> ComposeResult:
         yield self.grid
@@ -61,7 +63,16 @@ class CampaignsPage(JobsPage):
 
     def moved(self, past: int) -> None:
         async def fetch(job: Job) -> None:
-            self._facts = await self.engine.read(partial(self._read, job))
+            facts, now = await self.engine.read(partial(self._read, job)), self.overview.at
+            if (
+                self._facts
+                and self._facts[0].job == job.id
+                and job.state == "running"
+                and now < self._replot_at
+            ):
+                self._facts = facts[0], *self._facts[1:]
+            else:
+                self._facts, self._replot_at = facts, now + _REPLOT
             self._detail.redraw()
 
         self._detail.entitle(f"Job {self.job.id} · {self.job.title}" if self.grid.rows else "Campaign")

@@ -19,7 +19,7 @@ from archops.console.tui.widgets.lines import Lines
 from archops.core import stores
 from archops.core.engine import Engine
 from archops.core.errors import ArchopsError
-from archops.core.jobs import dispatch
+from archops.core.jobs import dispatch, queue
 from archops.core.jobs.queue import Request
 from archops.core.overview import Overview
 
@@ -127,7 +127,8 @@ class Page(Container):
             return "there are no files yet; press i to ingest some"
         if action.name == "migrate" and len(estate.present()) < 2:
             return "it needs two stores; press n on Stores to add one"
-        if action.name == "worker" and (self.overview.worker or not self.overview.queues):
+        idle = all(job.state not in ("queued", "interrupted", "waiting") for job in self.overview.jobs)
+        if action.name == "worker" and (self.overview.worker or idle):
             return "a worker is alive" if self.overview.worker else "no job waits for one"
         return None
 
@@ -170,7 +171,12 @@ class Page(Container):
         self.call(partial(requests.start_trim, self))
 
     def do_worker(self) -> None:
-        self.call(partial(dispatch.ensure_worker, self.engine), "A worker is starting.")
+        async def resume() -> None:
+            for job in self.overview.jobs:
+                if job.state in ("queued", "interrupted", "waiting"):
+                    await dispatch.steer(self.engine, queue.resume, job.id)
+
+        self.call(resume, "A worker is starting.\n$ archops jobs resume")
 
     def do_filter(self) -> None:
         self.host.ask_filter()

@@ -237,6 +237,7 @@ class StoresPage(ListPage):
     def do_retire(self) -> None:
         name = self.store.name
         plan = f'"{name}" goes out of use for good. Nothing in it is touched.'
+        plan += f" Its {counted(self.store.copies, 'copy')} can never count again." * bool(self.store.copies)
         self._confirm(f"Retire {name}", plan, name, "retire", partial(self._decide, name, Mode.RETIRED))
 
     def do_lose(self) -> None:

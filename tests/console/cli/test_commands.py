@@ -90,6 +90,9 @@ def test_bad_input_is_refused_with_its_cause(cli, stocked):
         ("store add x/y z", "not a name"),
         ("store set one concurrency=0", "concurrency"),
         ("store frobnicate", "No such command"),
+        ("store set one timeout=999y", "24h at most"),
+        ("migrate one new --hold 9999y", "100y at most"),
+        ("log --limit 99999999999999999999", "not in the range"),
         ("jobs pause 99", "no job 99"),
         ("jobs cancel 1", "is done"),
         ("collection set c --level gold", "no level"),
@@ -120,6 +123,18 @@ def test_names_reach_the_terminal_only_as_text(cli, stocked):
     assert base64.b64decode(cli("audit", "--all", code=1)["problems"][0]["path_base64"]) == name
     for command, code in (("audit --all", 1), ("log", 0), ("files", 0)):
         assert r"odd/\x1b[31m\xff\n" in cli(*command.split(), code=code, text=True)
+    assert len(cli("files", "\udcff")["files"]) == len(cli("log", "--kind", "added", "\udcff")["events"]) == 1
+    assert cli("log", "--actor", "\udcff")["events"] == []
+
+
+def test_nothing_to_do_is_no_good_news_while_something_is_wrong(cli, stocked):
+    cli("store", "offline", "two")
+    cli("worker", "--until-idle", code=3)
+    (stocked / "one/c/a.txt").unlink()
+    cli("audit", "--all", code=1)
+    has(cli("trim", code=1), trimmed=0)
+    cli("store", "lost", "two", "--yes")
+    assert "there is no other" in cli("store", "retire", "two", code=2)["error"]["message"]
 
 
 def test_every_command_that_looks_prints_for_people_too(cli, stocked):

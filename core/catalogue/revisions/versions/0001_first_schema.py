@@ -261,7 +261,7 @@ def upgrade() -> None:
         sa.Column("verdict", sa.String(), nullable=False),
         sa.Column("verdict_at", sa.Float(), nullable=False),
         sa.Column("audit_job", sa.Integer(), nullable=True),
-        sa.Column("bad_since", sa.Float(), nullable=True),
+        sa.Column("bad_at", sa.Float(), nullable=True),
         sa.Column("unchecked", sa.String(), nullable=True),
         sa.Column("unchecked_at", sa.Float(), nullable=True),
         sa.Column("unreadable", sa.BigInteger(), server_default="0", nullable=False),
@@ -280,9 +280,7 @@ def upgrade() -> None:
         sa.PrimaryKeyConstraint("id"),
         sqlite_autoincrement=True,
     )
-    op.create_index(
-        "copy_bad", "copy", ["store_id", "bad_since"], sqlite_where=sa.text("bad_since IS NOT NULL")
-    )
+    op.create_index("copy_bad", "copy", ["store_id", "bad_at"], sqlite_where=sa.text("bad_at IS NOT NULL"))
     op.create_index("copy_due", "copy", ["store_id", "collection_id", "verdict_at"])
     op.create_index(
         "copy_folded", "copy", ["store_id", "folded"], unique=True, sqlite_where=sa.text("folded IS NOT NULL")
