@@ -19,7 +19,7 @@ def test_from_no_archive_to_a_finished_migration_across_a_dropped_connection(tmp
                 first.type("n", "Add a store")
                 first.type(f"{name}\r", "› Location")
                 first.type(f"{tmp_path / name}\r", f'Added store "{name}"')
-                first.expect(f"│ {name} ")
+                first.expect(f"\n {name} ")
                 if name == "annex":
                     first.type("i", "Ingest")
                     first.type(f"{tmp_path / 'source'}\r", "› Collection")
