@@ -10,7 +10,17 @@ from contextlib import suppress
 import click
 
 from archops import __version__
-from archops.console.cli import collections, jobs, keeping, looking, moving, output, starting, stores
+from archops.console.cli import (
+    collections,
+    forecast,
+    jobs,
+    keeping,
+    looking,
+    moving,
+    output,
+    starting,
+    stores,
+)
 from archops.console.cli.invocation import Interrupted, Invocation, shared_options
 from archops.core.errors import ArchopsError, first_cause
 from archops.storage.names import printable
@@ -22,6 +32,7 @@ SECTIONS: dict[str, list[click.Command]] = {
         moving.trim, keeping.restore,
     ],
     "Look and steer": [looking.status, looking.files, looking.show, looking.log, jobs.jobs, jobs.worker],
+    "Plan": [forecast.forecast],
 }  # fmt: skip
 
 

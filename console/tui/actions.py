@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-PAGES = ("overview", "stores", "files", "queues", "campaigns", "events")
+PAGES = ("overview", "stores", "files", "queues", "campaigns", "events", "forecast")
 _JOBS = ("queues", "campaigns")
-_LISTS = PAGES[1:]
+_LISTS = PAGES[1:6]
 
 
 class Action(NamedTuple):
@@ -36,6 +36,7 @@ def _look(
 
 
 _S, _F, _O, _OC = ("stores",), ("files",), ("overview",), ("overview", "campaigns")
+_W = ("forecast",)
 ACTIONS = (
     Action("add_store", "n", "new store", "Add a store", "store add NAME LOCATION", (*_O, *_S), _S),
     _look("test_store", "t", "test", "Run the contract's checks on the store", "store test NAME", _S),
@@ -65,6 +66,15 @@ ACTIONS = (
     Action("cancel", "x", "cancel", "End it; what it has done stays done", "jobs cancel ID", _JOBS),
     Action("release", "l", "release", "End its holding period", "jobs release ID", ("campaigns",), deletes=True),
     _look("verbose", "v", "all/notable", "Show every event, or only the notable", "log", ("events",)),
+    _look("more", "+", "more", "Try one more copy", "forecast loss --set copies=N", _W),
+    _look("fewer", "-", "fewer", "Try one copy fewer", "forecast loss --set copies=N", _W),
+    _look("oftener", "[", "oftener", "Try a shorter audit interval", "forecast loss --set audit.every=D", _W),
+    _look("rarer", "]", "rarer", "Try a longer audit interval", "forecast loss --set audit.every=D", _W, False),
+    _look("use", "space", "store", "Try with the store, or without it", pages=_W, shown=False),
+    _look("advise", "b", "best", "Try the cheapest policy that meets a target", "forecast advise", _W),
+    Action("keep", "l", "adopt", "Adopt the policy as a new level", "forecast adopt NAME", _W),
+    _look("sources", "s", "sources", "Show every input with its source, and all warnings", "forecast loss", _W),
+    _look("next_level", "n", "next level", "Start again, from the next level", "forecast loss --level L", _W),
     Action("worker", "W", "start worker", "Start a worker for the jobs that wait", "jobs resume", footer=()),
     _look("alerts", "enter", "alerts", "Show all alerts, each with its next step", "status", _O, shown=False),
     _look("open", "enter", "open", "Go deeper: details, or a job's report", "show C PATH, jobs show ID", _LISTS),
@@ -78,7 +88,7 @@ ACTIONS = (
 )  # fmt: skip
 
 MOVES = (
-    ("1 to 6", "Overview, Stores, Files, Queues, Campaigns, Events"),
+    ("1 to 7", "Overview, Stores, Files, Queues, Campaigns, Events, Forecast"),
     ("j k, arrows", "Move; also PgUp, PgDn, and g or G for the first or last row"),
 )
 

@@ -15,6 +15,7 @@ from archops.console.tui.feed import Feed
 from archops.console.tui.pages.campaigns import CampaignsPage
 from archops.console.tui.pages.events import EventsPage
 from archops.console.tui.pages.files import FilesPage
+from archops.console.tui.pages.forecast import ForecastPage
 from archops.console.tui.pages.overview import OverviewPage
 from archops.console.tui.pages.page import Page
 from archops.console.tui.pages.queues import QueuesPage
@@ -24,7 +25,8 @@ from archops.console.tui.widgets.lines import Lines
 from archops.core.jobs.report import summary
 
 PAGE_TYPES = {
-    page.NAME: page for page in (OverviewPage, StoresPage, FilesPage, QueuesPage, CampaignsPage, EventsPage)
+    page.NAME: page
+    for page in (OverviewPage, StoresPage, FilesPage, QueuesPage, CampaignsPage, EventsPage, ForecastPage)
 }
 _MOVES = {"j": "down", "k": "up", "g": "home", "G": "end"} | {
     key: key for key in ("down", "up", "pagedown", "pageup", "home", "end")
@@ -128,7 +130,7 @@ class Frame(Screen[None]):
             self.say("")
         if key in _MOVES and self.page.is_mounted:
             self.page.move(_MOVES[key])
-        elif key and key in "123456"[: len(actions.PAGES)]:
+        elif key and key in "1234567"[: len(actions.PAGES)]:
             self.turn_to(actions.PAGES[int(key) - 1])
         elif action := next((each for each in actions.on(self.page.NAME) if each.key == key), None):
             self.page.perform(action)
@@ -158,7 +160,7 @@ class Frame(Screen[None]):
             else line(Span(f" {n} ", "key"), dim(f"{name.capitalize()} "))
             for n, name in enumerate(actions.PAGES, 1)
         ]  # fmt: skip
-        return [joined(tabs, " ")]
+        return [joined(tabs, " " * (width(joined(tabs, " ")) <= cells))]
 
     def _trouble(self, cells: int, _: int) -> list[Line]:
         if not self.feed.trouble:

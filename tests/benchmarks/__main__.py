@@ -6,7 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tests.benchmarks import console, throughput
+from tests.benchmarks import console, forecast, throughput
 
 ALL = {
     each.__name__: each
@@ -16,6 +16,7 @@ ALL = {
         throughput.migrate_small,
         throughput.memory,
         console.console,
+        forecast.forecasts,
     )
 }
 
