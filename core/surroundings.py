@@ -43,6 +43,8 @@ class Pace:
     """How work is cut up and how often it reports."""
 
     items: int = 1000
+    reads: int = 3000
+    """In place of `items`, for a batch that only reads."""
     bytes: int = 256 << 20
     small_bytes: int = 12 << 20
     """Of files small enough to be held in memory."""

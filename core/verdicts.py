@@ -1,10 +1,10 @@
 """Reads copies to judge them, and records what was found (safety rules 5, 6 and 7)."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from sqlalchemy import func, or_, select
+from sqlalchemy import Integer, cast, func, or_, select
 
 from archops.config.units import counted
 from archops.core.catalogue import tables as t
@@ -51,6 +51,48 @@ def _judge(version: Version, copy: Copy, answer: Reading | StoreError) -> Findin
     return Finding(version, copy, None, None, f"{word}: {answer}", answer)
 
 
+async def glance(
+    batch: Batch, store_id: int, version_ids: Sequence[int]
+) -> tuple[dict[int, list[int]], dict[int, tuple[int, Reading | StoreError]]]:
+    """Read copies once. Give the ids of those that are just as recorded, by stamp; and by version, the rest."""
+    v, sound = t.version.c, (_c.verdict == Verdict.OK.value) & (_c.unreadable == 0)
+    query = select(
+        _c.key, v.algorithm, v.digest, _c.place, _c.mtime_ns, cast(sound, Integer), _c.id, _c.stamp, v.id
+    )
+    query = query.join(t.version).where(among(v.id, version_ids), _c.store_id + 0 == store_id)
+    rows = await batch.run.engine.read(lambda tx: tx.rows(query))
+    answers: Sequence[Reading | StoreError]
+    if isinstance(store := await batch.open(store_id), Unreachable):
+        answers = [store] * len(rows)
+    else:
+        answers = await store.checksum_many([row[:2] for row in rows], meter=batch.meter)
+    routine: dict[int, list[int]] = defaultdict(list)
+    others = {}
+    for (_, _, digest, place, mtime_ns, ok, copy_id, stamp, version_id), a in zip(rows, answers, strict=True):
+        if (
+            ok
+            and isinstance(a, Reading)
+            and (a.digest, a.info.place, a.info.mtime_ns) == (digest, place, mtime_ns)
+        ):
+            routine[stamp].append(copy_id)
+        else:
+            others[version_id] = stamp, a
+    return routine, others
+
+
+def _fine(tx: Tx, audit_job: int | None) -> dict[str, float | None]:
+    values = {"verdict_at": tx.now, "unchecked": None, "unchecked_at": None, "unreadable": 0}
+    return {**values, "audit_job": audit_job} if audit_job else values
+
+
+def confirm(tx: Tx, batch: Batch, routine: Mapping[int, Sequence[int]]) -> int:
+    """Record a `glance`'s good news for the copies that have not changed since, and count them."""
+    renew = t.copy.update().values(_fine(tx, batch.run.id))
+    return sum(
+        tx.run(renew.where(among(_c.id, ids), _c.stamp == stamp)).rowcount for stamp, ids in routine.items()
+    )
+
+
 async def examine(
     batch: Batch,
     store_id: int,
@@ -59,8 +101,12 @@ async def examine(
     flush: bool = False,
     meter: Meter | None = None,
     as_source: bool = False,
+    first: Sequence[tuple[int, Reading | StoreError]] | None = None,
 ) -> list[Finding]:
-    """Read these versions' copies in one store. Bad news takes two reads and a marker still in place."""
+    """Read these versions' copies in one store. Bad news takes two reads and a marker still in place.
+
+    `first` has the answers of a first read that was made already, each with the copy's stamp at that time.
+    """
     if not versions:
         return []
     copies = [version.copies[store_id] for version in versions]
@@ -73,7 +119,9 @@ async def examine(
         answers = await store.checksum_many(wanted, flush=flush, meter=meter)
         return {n: _judge(versions[n], copies[n], answer) for n, answer in zip(keys, answers, strict=True)}
 
-    found = await read(store, {n: copy.key for n, copy in enumerate(copies)}, meter)
+    still = {n: answer for n, (stamp, answer) in enumerate(first or ()) if stamp == copies[n].stamp}
+    found = {n: _judge(versions[n], copies[n], answer) for n, answer in still.items()}
+    found |= await read(store, {n: copy.key for n, copy in enumerate(copies) if n not in found}, meter)
     doubts = {
         n: f for n, f in found.items() if f.verdict != Verdict.OK and not isinstance(f.error, Unreachable)
     }
@@ -81,17 +129,17 @@ async def examine(
         n: f.copy.moving_to for n, f in doubts.items() if f.copy.moving_to and f.verdict == Verdict.MISSING
     }
     for n, second in (await read(store, {n: moved.get(n, copies[n].key) for n in doubts}, None)).items():
-        first = doubts[n]
+        earlier = doubts[n]
         if second.verdict == Verdict.OK:
-            found[n] = second if n in moved else second._replace(reason=first.reason)
-        elif second.verdict in (first.verdict, None) or n in moved:
+            found[n] = second if n in moved else second._replace(reason=earlier.reason)
+        elif second.verdict in (earlier.verdict, None) or n in moved:
             found[n] = second
         else:
             found[n] = _judge(versions[n], copies[n], Unreadable("two reads of it disagree"))
     bad = [n for n, finding in found.items() if finding.verdict != Verdict.OK]
     if bad and (gone := await batch.vanished(store_id)):
         found |= {n: _judge(versions[n], copies[n], gone) for n in bad}
-    return list(found.values())
+    return [found[n] for n in range(len(versions))]
 
 
 def record(tx: Tx, batch: Batch, findings: Sequence[Finding], *, audit: bool = False) -> list[Finding]:
@@ -100,9 +148,7 @@ def record(tx: Tx, batch: Batch, findings: Sequence[Finding], *, audit: bool = F
         return []
     stamps = dict(tx.rows(select(_c.id, _c.stamp).where(among(_c.id, [f.copy.id for f in findings]))))
     current = [finding for finding in findings if stamps.get(finding.copy.id) == finding.copy.stamp]
-    fine = {"verdict_at": tx.now, "unchecked": None, "unchecked_at": None, "unreadable": 0}
-    if audit:
-        fine["audit_job"] = batch.run.id
+    fine = _fine(tx, batch.run.id if audit else None)
     routine, newly_bad = [], set()
     for finding in current:
         version, copy, verdict, info, reason, _ = finding

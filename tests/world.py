@@ -91,7 +91,7 @@ class World:
 
     async def open(self, **pace):
         """Another process's view of the archive; the latest is `self.archive`."""
-        around = dataclasses.replace(self.around, pace=Pace(**pace))
+        around = dataclasses.replace(self.around, pace=Pace(reads=pace.get("items", 1000), **pace))
         self.engine = await self._stack.enter_async_context(Engine.open(self.home, around))
         self.archive = Archive(self.engine)
         return self.archive

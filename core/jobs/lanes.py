@@ -91,13 +91,14 @@ class Lanes:
     def next_items(self, tx: Tx, lane: Lane, in_memory: bool, limit: float | None) -> list[Item]:
         """Take a batch's worth: about a second's, under a bandwidth `limit`."""
         pace = self._run.engine.pace
+        most = pace.items if in_memory else pace.reads
         if fresh := bool(lane.fresh):
             query = select(_i.id, _i.version_id, _i.path, _i.size).where(
                 _i.lane_id == lane.id, _i.id > lane.cursor
             )
-            found = list(map(Item._make, tx.rows(query.order_by(_i.id).limit(pace.items))))
+            found = list(map(Item._make, tx.rows(query.order_by(_i.id).limit(most))))
         else:
-            found = lane.deferred[: pace.items]
+            found = lane.deferred[:most]
         room, small_room, count = min(pace.bytes, limit or pace.bytes), pace.small_bytes, 0
         for item in found:
             room -= item.size

@@ -17,7 +17,7 @@ LARGE = 1 << 20
 """Files above this size are streamed by the caller; the rest travel whole."""
 
 _WHOLE_BUDGET = 24 << 20
-_READ_AHEAD = 128
+_READ_AHEAD = 64
 _OPEN_DIRECTORIES = 64
 _DIRECTORY = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 _READ = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK  # a FIFO must not block the open
@@ -255,8 +255,7 @@ class Root:
                 os.close(fd)
 
         for start in range(0, len(keys), _READ_AHEAD):
-            for opened in self._each(request, keys[start : start + _READ_AHEAD]):
-                yield self._each(collect, (opened,))[0]
+            yield from self._each(collect, self._each(request, keys[start : start + _READ_AHEAD]))
 
     def get(self, keys: Sequence[bytes]) -> list[Any]:
         return list(self._read(keys, False, _WHOLE_BUDGET))
@@ -270,12 +269,12 @@ class Root:
             except OSError as error:
                 return [error.errno] * len(items)
         one_by_one = flush and not self._in_bulk(len(items))
-        results = []
+        results, hashers = [], {name: getattr(hashlib, name) for name in {name for _, name in items}}
         for (_, algorithm), read in zip(
             items, self._read([key for key, _ in items], one_by_one, float("inf")), strict=True
         ):
             whole = not isinstance(read, int) and read[0] is not None
-            results.append((hashlib.new(algorithm, read[0]).digest(), read[1]) if whole else read)
+            results.append((hashers[algorithm](read[0]).digest(), read[1]) if whole else read)
         return results
 
     def save(self, items: Sequence[tuple[bytes, bytes, int | None, int | None]]) -> list[int | None]:
