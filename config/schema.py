@@ -1,6 +1,7 @@
 """What archive.yaml and stores/NAME.yaml may hold. docs/configuration.md explains each key."""
 
 import re
+import unicodedata
 from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self
 
@@ -23,6 +24,7 @@ DEFAULT_LEVEL = "default"
 
 def check_name(name: str) -> str:
     """A store's, site's or level's name: safe as a file name and on a command line."""
+    name = unicodedata.normalize("NFC", name)  # two spellings of one site must not count as two
     if not re.fullmatch(r"\w[\w.-]{0,62}", name):
         raise ValueError(f"{name!r} is not a name; use up to 63 letters, digits, '.', '_' and '-'")
     return name

@@ -130,7 +130,7 @@ async def add(
     engine.must_be_writable()
     await engine.refresh()
     try:
-        check_name(name)
+        name = check_name(name)
     except ValueError as error:
         raise Refused(f"{error}.") from None
     estate = await engine.estate()

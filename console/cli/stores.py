@@ -32,10 +32,11 @@ async def add(call: Invocation, name: str, location: str, site: str | None, sett
 
     LOCATION is a directory. Files that are there already are left alone; `adopt` catalogues them.
     """
+    from archops.config.schema import check_name
     from archops.core import stores
 
     warnings = await stores.add(call.engine, name, location, site, dict(settings))
-    added = call.engine.config.stores[name]
+    added = call.engine.config.stores[check_name(name)]
     for warning in warnings:
         click.echo(f"warning: {warning}.", err=True)
     data = {"name": name, "location": added.location, "site": added.site, "warnings": warnings}

@@ -4,7 +4,7 @@ import pytest
 
 from archops.config import document, files, units
 from archops.config.document import ConfigError
-from archops.config.schema import ArchiveSettings
+from archops.config.schema import ArchiveSettings, StoreSettings
 from archops.config.windows import Window
 
 GOOD = "id: a\nname: Zürich\nlevels:\n  no: {copies: 3, audit: {every: 6mo}}\n"
@@ -85,3 +85,8 @@ def test_changing_a_store_keeps_its_comments_and_its_values_stay_text():
     before = "# mine\nid: s\nlocation: /x\n# why\nsite: a\nbwlimit: 1MB/s\n"
     after = files.store_text({"location": "/y: [z] #1", "bwlimit": None, "domains.media": "no"}, before)
     assert after == "# mine\nid: s\nlocation: '/y: [z] #1'\n# why\nsite: a\ndomains:\n  media: 'no'\n"
+
+
+def test_two_spellings_of_a_site_are_one_site():
+    settings = document.parse("id: s\nlocation: /x\nsite: Zu\u0308rich\n", StoreSettings, "s.yaml")
+    assert settings.site == "Z\u00fcrich"

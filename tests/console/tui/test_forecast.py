@@ -1,8 +1,6 @@
 import re
 import threading
 
-import pytest
-
 from archops.config.units import DAY
 from archops.console.tui.pages import forecast
 from archops.sim.forecast.outlook import Explorer
@@ -10,16 +8,6 @@ from tests.console.tui.driving import console_on
 from tests.world import write_tree
 
 _IN_A_THREAD = forecast._aside
-
-
-@pytest.fixture(autouse=True)
-def _no_thread(monkeypatch):
-    """The driver spins while it waits, which would starve a thread of the interpreter."""
-
-    async def at_once(work):
-        return work()
-
-    monkeypatch.setattr(forecast, "_aside", at_once)
 
 
 def row(text, name):
