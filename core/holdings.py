@@ -48,7 +48,7 @@ def ensure_collection(tx: Tx, name: str, level: str | None) -> int:
     )  # fmt: skip
     collection_id = int(tx.value(new.returning(t.collection.c.id)))
     tx.event("collection", f'created with the level "{level}"', collection_id=collection_id)
-    del tx.estate
+    tx.reread_estate()
     return collection_id
 
 

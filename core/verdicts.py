@@ -226,7 +226,7 @@ def suspect(tx: Tx, store_id: int, reason: str) -> None:
         tx.event(
             "suspect", f"is suspect: {reason}. Unattended jobs leave it alone", "error", store_id=store_id
         )
-        del tx.estate
+        tx.reread_estate()
 
 
 def by_store(pairs: Sequence[tuple[int, Version]]) -> dict[int, list[Version]]:

@@ -118,8 +118,13 @@ class Frame(Screen[None]):
         self._close_filter()
 
     def on_key(self, event: events.Key) -> None:
+        if not self.is_active:  # typed ahead, and meant for the dialog that has just opened
+            return
         if self._filter.display:
-            if event.key == "escape":
+            if event.is_printable and event.character:  # likewise, before the field had the focus
+                self._filter.value += event.character
+                self._filter.cursor_position = len(self._filter.value)
+            elif event.key == "escape":
                 self._close_filter()
                 self.page.set_filter("")
             elif event.key in ("up", "down"):

@@ -50,6 +50,10 @@ class Tx:
         """The stores and collections as this transaction first saw them."""
         return Estate(self.config, self.rows(t.store.select()), self.rows(t.collection.select()))
 
+    def reread_estate(self) -> None:
+        """After a change to a store or a collection that the rest of this transaction must see."""
+        vars(self).pop("estate", None)
+
     def event(
         self,
         kind: str,

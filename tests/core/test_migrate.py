@@ -346,3 +346,14 @@ async def test_known_damage_on_the_target_outranks_unfinished_work(ready):
     await ready.archive.migrate("one", "new", keep_source=True)
     edit(ready.at("new", "a.txt"), b"my edit")
     assert counts(await ready.archive.migrate("one", "new")) == (2, 0, 1, 1)
+
+
+async def test_a_target_that_garbles_many_writes_becomes_suspect(world):
+    async def garble(operation, items, call):
+        return await call([(k, Content(c.info, b"?")) for k, c in items] if operation == "save" else items)
+
+    await world.stock(files := {f"f{n}": b"x" for n in range(10)})
+    await world.add("new")
+    world.faults["new"] = garble
+    await world.archive.migrate("one", "new")
+    assert ((await world.archive.status()).stores[2].state, world.held("one")) == ("suspect", files)

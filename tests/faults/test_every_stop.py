@@ -67,7 +67,9 @@ async def migration(world):
     return lambda: world.archive.migrate("one", "new"), {"one": {}, "new": FILES}, [bad]
 
 
-@pytest.mark.parametrize("scenario", [ingest, repair, migration])
+@pytest.mark.parametrize(
+    "scenario", [migration, *(pytest.param(each, marks=pytest.mark.slow) for each in (ingest, repair))]
+)
 @pytest.mark.parametrize(
     "how",
     ["crash", *(pytest.param(how, marks=pytest.mark.slow) for how in ("error", "error after the effect"))],

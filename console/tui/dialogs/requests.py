@@ -119,7 +119,8 @@ def start_replicate(page: "Page") -> None:
 
 
 def _path_flags(paths: Sequence[bytes]) -> list[str]:
-    return [word for path in paths if path for word in ("--path", os.fsdecode(path))]
+    shown = [word for path in paths[:3] if path for word in ("--path", os.fsdecode(path))]
+    return shown + ["..."] * (len(paths) > 3)
 
 
 def start_restore(page: "Page", marked: Marked) -> None:
@@ -133,7 +134,7 @@ def start_restore(page: "Page", marked: Marked) -> None:
     ]
     what = counted(len(paths), "path") if paths and all(paths) else "the collection"
     _job_form(
-        page, "Restore", ["restore", *_path_flags(paths[:3])], fields,
+        page, "Restore", ["restore", *_path_flags(paths)], fields,
         f"Writes {what} into a directory, verified. Other bytes there are never overwritten.",
         lambda v: restore.request(page.engine, _selection(v["collection"], paths), v["destination"], as_of=v["as_of"]),
     )  # fmt: skip
@@ -154,7 +155,7 @@ async def check_marked(page: "Page", kind: str, marked: Marked) -> None:
         for each in (_selection(collection, paths) for collection, paths in marked.items())
     ]
     collection, paths = next(iter(marked.items()))
-    await page.file(requests, command=command_line(kind, "--collection", collection, *_path_flags(paths[:3])))
+    await page.file(requests, command=command_line(kind, "--collection", collection, *_path_flags(paths)))
 
 
 async def start_trim(page: "Page") -> None:

@@ -119,11 +119,13 @@ class ForecastPage(Page):
             self._outlook = await _aside(partial(self.basis.explorer.look, self.policy))
         self._working, self._trouble = False, ""
         super().update()
+        self.host.redraw_bars()
 
     def _fail(self, why: str) -> None:
         self._working, self._trouble, self._level = False, why, None
         self._basis = self._outlook = self._tried = None
         super().update()
+        self.host.redraw_bars()
 
     def _names(self) -> list[str]:
         return [store.name for store in self._basis.explorer.scenario.stores] if self._basis else []

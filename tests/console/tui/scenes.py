@@ -8,6 +8,7 @@ import random
 
 from archops.config import files
 from archops.config.units import DAY
+from archops.core import verdicts
 from archops.core.jobs import dispatch, queue
 from archops.core.jobs.queue import Request
 from archops.storage.contract import Space, Spec
@@ -120,6 +121,17 @@ class Scene(World):
             " VALUES (6, 2, ?, 1, 'failed', 'no good copy is left')", b"roll-12/scan [02].tif",
         )  # fmt: skip
         self.sql("INSERT INTO worker VALUES ('worker', 'host', 1, 0, '[]')")
+
+    async def awaiting(self):
+        """Decisions that wait for an operator: a held migration, its surplus copies, and a suspect store."""
+        await self.healthy()
+        await self._add("vault")
+        await self._do(
+            "migrate", "migrate nas-old -> nas-new", store="nas-old", target="nas-new", hold=7 * DAY
+        )
+        await self.engine.write(
+            lambda tx: verdicts.suspect(tx, 4, "12 writes in one batch read back differently")
+        )
 
     def _campaign(self, tx):
         moving = Request("migrate", "migrate nas-old -> nas-new", {"store": "nas-old", "target": "nas-new"})

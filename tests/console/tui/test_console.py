@@ -3,6 +3,7 @@ from contextlib import closing
 from pathlib import Path
 
 import pytest
+from textual import events
 
 from archops.config.units import DAY
 from archops.console.tui import actions
@@ -266,3 +267,12 @@ async def test_a_tiny_terminal_breaks_nothing(stocked):
         assert "healthy 100%" in await console.press(
             "2", "3", "4", "5", "6", "1", "m", "escape", "question_mark", "escape"
         )
+
+
+async def test_keys_typed_ahead_for_a_dialog_are_not_taken_for_actions(stocked):
+    async with console_on(stocked) as console:
+        await console.press("2")
+        for key in "noq":  # "n" opens a form; on this screen "o" would take the store offline
+            console.app.frame.post_message(events.Key(key, key))
+        assert "Add a store" in await console.refresh()
+    assert stocked.sql("SELECT DISTINCT mode FROM store") == [("online",)]
