@@ -79,38 +79,33 @@ class Removal:
             and Ability.RENAME in store.abilities
             and proof.key != proof.seen.version.private
         ]
-        failures = await shelving.move(
-            self._batch, here, store, {version: version.private for version in doubted}
-        )
-        failed = {
-            v: ("failed", f"it could not be deleted: {e}")
-            for v, e in zip(doubted, failures, strict=True)
-            if e
-        }
-        for store_id, versions in by_store(
-            [(s, v) for v in doubted if v not in failed for s in witnesses[v]]
-        ).items():
-            keys = [
-                next((each.key for each in landings.get(v, ()) if each.target == store_id), None)
-                or v.copies[store_id].key
-                for v in versions
-            ]
-            other = self._batch.run.engine.store(self._batch.estate.stores[store_id])
-            for version, there in zip(versions, await other.exists_many(keys), strict=True):
-                if there is None:
-                    self._aliases.append((version, store_id))
-                    failed[version] = (
-                        "blocked",
-                        f"the copy in {self._batch.name(store_id)} is this very file, seen by another way",
-                    )
-                elif isinstance(there, StoreError):
-                    failed[version] = (
-                        "failed",
-                        f"the copy in {self._batch.name(store_id)} could not be seen: {there}",
-                    )
-        for version, why in failed.items():
-            self.stay(version, *why)
+        aside = {version: version.private for version in doubted}
+        failed = set()
+        for version, error in zip(doubted, await shelving.move(self._batch, here, store, aside), strict=True):
+            if error:
+                failed.add(version)
+                self.stay(version, "failed", f"it could not be deleted: {error}")
+        pairs = [(s, version) for version in doubted if version not in failed for s in witnesses[version]]
+        for store_id, versions in by_store(pairs).items():
+            failed |= await self._gone_from(store_id, [v for v in versions if v not in failed])
         return [proof for proof in proven if proof.seen.version not in failed]
+
+    async def _gone_from(self, store_id: int, versions: Sequence[Version]) -> set[Version]:
+        """The versions whose witness in this store is not to be seen now."""
+        batch, gone = self._batch, set()
+        keys = [self._transfer.key_in(store_id, version) for version in versions]
+        answers = await batch.run.engine.store(batch.estate.stores[store_id]).exists_many(keys)
+        witness = f"the copy in {batch.name(store_id)}"
+        for version, there in zip(versions, answers, strict=True):
+            if isinstance(there, Info):
+                continue
+            gone.add(version)
+            if there is None:
+                self._aliases.append((version, store_id))
+                self.stay(version, "blocked", f"{witness} is this very file, seen by another way")
+            else:
+                self.stay(version, "failed", f"{witness} could not be seen: {there}")
+        return gone
 
     async def _cannot_delete(self) -> tuple[str, str] | None:
         answer, name = await self._batch.answer(self._store_id), self._batch.name(self._store_id)
@@ -145,10 +140,7 @@ class Removal:
     def record(self, tx: Tx, done: str, message: str) -> None:
         run = self._batch.run
         proofs.forget(tx, self._retired, done, message)
-        for (
-            version,
-            store_id,
-        ) in self._aliases:  # the other was never a copy, and so this one must count again
+        for version, store_id in self._aliases:  # that was never a copy, so this one counts again
             c = t.copy.c
             tx.run(t.copy.delete().where(c.version_id == version.id, c.store_id == store_id))
             tx.set(t.copy, version.copies[self._store_id].id, retiring=False, stamp=c.stamp + 1)

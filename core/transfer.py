@@ -43,6 +43,12 @@ class Transfer:
         ]
         return [*good, *(store for store in made if self.batch.estate.stores[store].counts)]
 
+    def key_in(self, store_id: int, version: Version) -> Key:
+        landed = [
+            each.key for each in self.landings.get(version, ()) if each.target == store_id and each.done
+        ]
+        return landed[0] if landed else version.copies[store_id].key
+
     def _found_bad(self, version: Version, store_id: int) -> bool:
         finding = self.copies.findings.get((version, store_id))
         return finding is not None and finding.verdict not in (None, Verdict.OK)

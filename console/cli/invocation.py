@@ -7,7 +7,8 @@ import gc
 import os
 import signal
 import sys
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import wraps
 from pathlib import Path
@@ -85,6 +86,18 @@ class Invocation:
             raise Refused("not confirmed. Nothing was changed.")
 
 
+@contextmanager
+def loading() -> Iterator[None]:
+    """Keep the garbage collector off what is imported: going through it costs a tenth of a second each time."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.set_threshold(50_000)
+        gc.enable()
+
+
 def until_signal(work: Callable[[], Awaitable[T]]) -> T:
     """Run `work`. On Ctrl+C, SIGTERM or a hang-up, stop it at a safe point and raise `Interrupted`."""
     import anyio
@@ -144,14 +157,11 @@ def in_archive(function: Callable[..., Awaitable[int]]) -> Callable[..., int]:
 
     @wraps(function)
     def command(call: Invocation, /, **arguments: Any) -> int:
-        gc.disable()  # loading makes no garbage, and collecting during it costs a tenth of a second
-        from archops.core.engine import Engine
-        from archops.storage.local.server import keep_freed_memory
+        with loading():
+            from archops.core.engine import Engine
+            from archops.storage.local.server import keep_freed_memory
 
         keep_freed_memory()
-        gc.freeze()
-        gc.set_threshold(50_000)
-        gc.enable()
 
         async def work() -> int:
             async with Engine.open(call.directory, read_only=call.read_only) as call.opened:

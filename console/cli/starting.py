@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from archops.console.cli import output
-from archops.console.cli.invocation import Invocation, plainly, until_signal
+from archops.console.cli.invocation import Invocation, loading, plainly, until_signal
 from archops.console.cli.running import described
 from archops.core.errors import Refused
 
@@ -35,7 +35,8 @@ def init(call: Invocation, copies: int, catalogue: str | None) -> int:
 def open_console(call: Invocation) -> int:
     if not call.interactive:
         raise Refused("the console needs a terminal. For scripts, see: archops --help")
-    from archops.console.tui.app import run_console
+    with loading():
+        from archops.console.tui.app import run_console
 
     if run_console(call.directory, read_only=call.read_only, ascii_only=call.ascii) == "demo":
         return _demo(call, None)

@@ -116,18 +116,10 @@ class Migrate(Operation):
         else:
             witnesses = await self._copy_anywhere(transfer, removal, placement, versions)
         if not self._keeps:
-            for version in [
-                v
-                for v in witnesses
-                if any(x.target not in self._apart for x in transfer.landings[v] if x.done)
-            ]:
-                removal.stay(version, "failed", "the two stores could not be shown to be different places")
-                del witnesses[version]
-            for version in [v for v in witnesses if not self._was_held(v)]:
-                removal.stay(
-                    version, "blocked", "its new copy has not been through the holding period; migrate again"
-                )
-                del witnesses[version]
+            for version in list(witnesses):
+                if why := self._must_stay(transfer, version):
+                    removal.stay(version, *why)
+                    del witnesses[version]
             await removal.remove(witnesses)
         message = (
             f"deleted after its move to {batch.name(self._target)}" if self._target else "deleted by a drain"
@@ -141,9 +133,13 @@ class Migrate(Operation):
 
         return record
 
-    def _was_held(self, version: Version) -> bool:
-        copy = version.copies.get(self._target or 0)
-        return "hold" not in self.params or (copy is not None and copy.id <= self.run.details["last_held"])
+    def _must_stay(self, transfer: Transfer, version: Version) -> tuple[str, str] | None:
+        if any(each.done and each.target not in self._apart for each in transfer.landings[version]):
+            return "failed", "the two stores could not be shown to be different places"
+        held = version.copies.get(self._target or 0)
+        if "hold" in self.params and (held is None or held.id > self.run.details["last_held"]):
+            return "blocked", "its new copy has not been through the holding period; migrate again"
+        return None
 
     def exit_code(self, tx: Tx) -> int:
         spoilt = any(spread.marks.get(self._target or 0) in DAMAGED for spread in self.scope(tx).spreads(tx))

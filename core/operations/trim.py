@@ -10,7 +10,7 @@ from archops.core.estate import Estate
 from archops.core.health import Mark, Marks
 from archops.core.jobs.batch import Batch
 from archops.core.jobs.operation import Operation, Record
-from archops.core.jobs.queue import Request
+from archops.core.jobs.queue import Request, unfinished
 from archops.core.placement import surplus
 from archops.core.removal import Removal
 from archops.core.results import TrimResult
@@ -35,9 +35,15 @@ def spare(estate: Estate, collection_id: int, marks: Marks, store_id: int | None
 
 
 def wanted(tx: Tx, scope: Scope) -> list[tuple[int, Spread]]:
-    spreads = scope.spreads(tx)
+    """It leaves alone what an unfinished migration has in both its stores, as during a holding period."""
+    ids = {view.name: view.id for view in tx.estate.stores.values()}
+    campaigns = [row.params for row in unfinished(tx) if row.kind == "migrate"]
+    moving = [{ids.get(params["store"]), ids.get(params.get("target"))} for params in campaigns]
     return [
-        (store, s) for s in spreads for store in spare(tx.estate, s.collection_id, s.marks, scope.store_id)
+        (store, spread)
+        for spread in scope.spreads(tx)
+        if not any(pair <= spread.marks.keys() for pair in moving)
+        for store in spare(tx.estate, spread.collection_id, spread.marks, scope.store_id)
     ]
 
 

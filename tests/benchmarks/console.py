@@ -75,7 +75,7 @@ def console(work):
             delays.append((time.perf_counter() - start) * 1000)
             _listen(terminal, 1)
         print(
-            f"  median key: {statistics.median(delays):.0f} ms; the slowest was {_KEYS[delays.index(max(delays))]!r}"
+            f"  median key: {statistics.median(delays):.0f} ms; the slowest was number {delays.index(max(delays)) + 1}"
         )
         judge("slowest key", max(delays), "ms", 100)
         traffic, load = _listen(terminal, 60)

@@ -266,6 +266,7 @@ async def test_a_sample_copies_a_few_and_deletes_nothing(ready):
 async def test_a_holding_period_keeps_the_source_until_a_freshly_verified_release(ready, release):
     result = await ready.run(migrate.request(ready.engine, "one", "new", hold=DAY))
     assert (result.state, result.copied, result.exit_code) == ("holding", 3, 0)
+    assert (await ready.run(trim.request(ready.engine, Selection()))).trimmed == 0
     assert (await ready.work(), ready.held("one")) == ([], FILES)
     rot(ready.at("new", "a.txt"))
     if release == "by hand":

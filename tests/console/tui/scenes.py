@@ -123,14 +123,22 @@ class Scene(World):
         self.sql("INSERT INTO worker VALUES ('worker', 'host', 1, 0, '[]')")
 
     async def awaiting(self):
-        """Decisions that wait for an operator: a held migration, its surplus copies, and a suspect store."""
+        """Decisions that wait for an operator: surplus copies, a held migration, and a suspect store."""
         await self.healthy()
         await self._add("vault")
+        await self._do(
+            "migrate",
+            "copy annex -> vault",
+            store="annex",
+            target="vault",
+            collection="minutes",
+            keep_source=True,
+        )
         await self._do(
             "migrate", "migrate nas-old -> nas-new", store="nas-old", target="nas-new", hold=7 * DAY
         )
         await self.engine.write(
-            lambda tx: verdicts.suspect(tx, 4, "12 writes in one batch read back differently")
+            lambda tx: verdicts.suspect(tx, 1, "12 writes in one batch read back differently")
         )
 
     def _campaign(self, tx):

@@ -79,7 +79,7 @@ def test_dialog(picture, dialog, size):
 
 
 @pytest.mark.parametrize("size", [SMALL, WIDE])
-@pytest.mark.parametrize("keys", ["T", "5 l", "2 G x"], ids=["trim", "release", "clear"])
+@pytest.mark.parametrize("keys", ["T", "5 l", "2 x"], ids=["trim", "release", "clear"])
 def test_decision(picture, keys, size):
     assert picture("awaiting", keys, size)
 
