@@ -1,1 +1,1 @@
-"""The six screens. Each draws the overview or a page of the catalogue, and files requests."""
+"""The screens. Each draws the overview or a page of the catalogue, and files requests."""
