@@ -15,6 +15,15 @@ def place(about: Problem | Event) -> str:
     return printable(b"/".join(filter(None, parts)))
 
 
+def listed(r: JobResult) -> list[Problem]:
+    """All that a result lists, of whatever kind."""
+    return [*r.problems, *getattr(r, "skipped", ()), *getattr(r, "unknown", ())]
+
+
+def omitted(r: JobResult) -> int:
+    return sum(getattr(r, f"{name}_omitted", 0) for name in ("problems", "skipped", "unknown"))
+
+
 def _some(**counts: int) -> str:
     return "".join(f", {count:,} {name.replace('_', ' ')}" for name, count in counts.items() if count)
 

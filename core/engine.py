@@ -208,12 +208,13 @@ class Engine:
             await self.write(note)
         return answer
 
-    async def probe_all(self) -> dict[int, Space | Unreachable | None]:
-        """Probe every store in use, all at once, so that a hung one delays no other."""
-        answers: dict[int, Space | Unreachable | None] = {}
+    async def probe_all(self) -> dict[int, str | None]:
+        """Probe every store in use, all at once, so that a hung one delays no other. Give why each is down."""
+        down: dict[int, str | None] = {}
 
         async def one(view: StoreView) -> None:
-            answers[view.id] = await self.probe(view)
+            answer = await self.probe(view)
+            down[view.id] = str(answer) if isinstance(answer, Unreachable) else None
 
         await together([one(view) for view in (await self.estate()).present()])
-        return answers
+        return down

@@ -3,7 +3,7 @@
 import os
 from dataclasses import dataclass
 
-from sqlalchemy import ColumnElement, or_, select, text
+from sqlalchemy import ColumnElement, or_, select
 
 from archops.core.catalogue import tables as t
 from archops.core.catalogue.transaction import Tx
@@ -49,7 +49,7 @@ class EventFilter:
         if self.notable:
             found += [_e.kind.not_in(("checked", "entered"))]
         if self.notable or self.severity not in (None, "info"):
-            found.append(text("(file_id IS NULL OR severity != 'info')"))  # type: ignore[arg-type]  # as its index has it
+            found.append(t.NOTABLE)  # type: ignore[arg-type]
         for word in self.words.split():
             texts = (
                 each.icontains(printable(word), autoescape=True) for each in (_e.message, _e.kind, _e.actor)

@@ -8,13 +8,13 @@ from archops.core.catalogue import tables as t
 from archops.core.catalogue.bulk import among
 from archops.core.catalogue.transaction import Tx
 from archops.core.catalogue.versions import Version, load
-from archops.core.health import PERSISTENT, Verdict
+from archops.core.health import Verdict
 from archops.core.jobs.batch import Batch
 from archops.core.pipeline import Delivery
 from archops.core.sources import Copies, Source
 from archops.core.verdicts import EDITED
 from archops.storage.contract import Ability, Info, Kind, Store
-from archops.storage.errors import StoreError, Unreadable
+from archops.storage.errors import StoreError
 from archops.storage.names import fold, printable
 
 
@@ -182,9 +182,7 @@ class Approach:
             copy = finding.copy
             if finding.verdict == Verdict.OK and finding.info:
                 self._take_as_found(landing, finding.info)
-            elif finding.verdict is None and not (
-                isinstance(finding.error, Unreadable) and copy.unreadable + 1 >= PERSISTENT
-            ):
+            elif finding.verdict is None and not finding.persistent:
                 landing.error = finding.error
             elif (copy.edited(there) or there.kind != Kind.FILE) and not (attended and self._mend):
                 landing.error = Blocked(EDITED)

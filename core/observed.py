@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from sqlalchemy import case, func, select, text
+from sqlalchemy import case, func, select
 
 from archops.config.schema import Level
 from archops.core.catalogue import census
@@ -19,7 +19,6 @@ SAMPLE = 20_000
 """Of more copies than this, an even sample tells how long they have been watched."""
 
 _c, _e, _v = t.copy.c, t.event.c, t.version.c
-_NOTABLE = text("(file_id IS NULL OR severity != 'info')")  # as its index has it
 
 
 @dataclass(frozen=True)
@@ -61,7 +60,7 @@ def observe(tx: Tx, level: str | None = None) -> Observed:
     spreads, held = by_level[name], Counter[int]()
     for spread in spreads:
         held.update(dict.fromkeys(spread.marks, spread.members))
-    found = select(_e.store_id, func.count()).where(_NOTABLE, _e.kind.in_(("corrupt", "missing")))
+    found = select(_e.store_id, func.count()).where(t.NOTABLE, _e.kind.in_(("corrupt", "missing")))
     damaged, watched = dict(tx.rows(found.group_by(_e.store_id))), _watched(tx)
     stores = [
         StoreRecord(view, held[view.id], damaged.get(view.id, 0), watched.get(view.id, 0))
@@ -83,7 +82,9 @@ def observe(tx: Tx, level: str | None = None) -> Observed:
 
 def _watched(tx: Tx) -> dict[int, float]:
     """A copy's making is not recorded: it is taken as its version's, or its store's adding if that is later."""
-    first = select(_e.store_id, func.min(_e.at)).where(_NOTABLE, _e.kind == "store", _e.store_id.is_not(None))
+    first = select(_e.store_id, func.min(_e.at)).where(
+        t.NOTABLE, _e.kind == "store", _e.store_id.is_not(None)
+    )
     added = case({0: 0.0, **dict(tx.rows(first.group_by(_e.store_id)))}, value=_c.store_id, else_=0.0)
     made = case((_v.created_at > added, _v.created_at), else_=added)
     query = select(_c.store_id, func.sum(_v.size * (_c.verdict_at - made))).join(t.version)

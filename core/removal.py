@@ -6,13 +6,13 @@ from archops.core import proofs, shelving
 from archops.core.catalogue import tables as t
 from archops.core.catalogue.transaction import Tx
 from archops.core.catalogue.versions import Version
-from archops.core.health import PERSISTENT, Verdict
+from archops.core.health import Verdict
 from archops.core.jobs.batch import Batch
 from archops.core.proofs import Claim, Proof
 from archops.core.transfer import Transfer
 from archops.core.verdicts import Finding, by_store
 from archops.storage.contract import Ability, Info, Key, Space, Store
-from archops.storage.errors import Changed, StoreError, Unreachable, Unreadable
+from archops.storage.errors import Changed, StoreError, Unreachable
 
 
 class Removal:
@@ -129,9 +129,7 @@ class Removal:
             finding = copies.findings.get((version, here)) or Finding(
                 version, copy, Verdict.OK, copies.read[version, here]
             )
-            if finding.verdict or (
-                isinstance(finding.error, Unreadable) and copy.unreadable + 1 >= PERSISTENT
-            ):
+            if finding.verdict or finding.persistent:
                 seen.append(finding)
             else:
                 self.stay(version, "failed", f"it is {finding.reason}; it was left, and a rerun tries again")

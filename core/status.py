@@ -16,7 +16,6 @@ from archops.core.health import BAD, Health, Mark
 from archops.core.jobs import queue, report
 from archops.core.jobs.dispatch import worker_alive
 from archops.core.results import Alert, Job, Status, StoreStatus
-from archops.storage.errors import Unreachable
 
 _NEARLY_FULL = 0.02
 
@@ -45,10 +44,7 @@ def coverage(tx: Tx) -> dict[int, Coverage]:
 
 async def status(engine: Engine) -> Status:
     """Probe every store, and add up the catalogue."""
-    answers = await engine.probe_all()
-    down = {
-        store: str(answer) if isinstance(answer, Unreachable) else None for store, answer in answers.items()
-    }
+    down = await engine.probe_all()
     return await engine.read(lambda tx: assess(tx, engine, down, coverage(tx)))
 
 

@@ -34,6 +34,11 @@ class Finding(NamedTuple):
     """Beside `ok`, what was wrong with the first read."""
     error: StoreError | None = None
 
+    @property
+    def persistent(self) -> bool:
+        """Whether the copy, with this check, has been unreadable so often that it stops counting."""
+        return isinstance(self.error, Unreadable) and self.copy.unreadable + 1 >= PERSISTENT
+
 
 def _judge(version: Version, copy: Copy, answer: Reading | StoreError) -> Finding:
     if isinstance(answer, Reading):
@@ -180,7 +185,7 @@ def _unchecked(tx: Tx, finding: Finding) -> None:
     if isinstance(finding.error, Unreadable):
         values |= {"unreadable": copy.unreadable + 1, "stamp": copy.stamp + 1}
         tx.touched.add(version.file_id)
-        persistent = copy.unreadable + 1 >= PERSISTENT
+        persistent = finding.persistent
         message = finding.reason + ("; it no longer counts as a good copy" if persistent else "")
         version.event(tx, "unchecked", message, copy.store_id, "error" if persistent else "warning")
     elif not isinstance(finding.error, Unreachable):

@@ -58,11 +58,11 @@ def progress_bar() -> Iterator[Callable[[Job], None] | None]:
 
 
 def described(result: JobResult, most: int = _SHOWN) -> Iterator[str]:
-    listed = [*result.problems, *getattr(result, "skipped", ()), *getattr(result, "unknown", ())]
+    listed = wording.listed(result)
     for problem in listed[:most]:
         store = f' in "{problem.store}"' if problem.store else ""
         yield f"{output.coloured(problem.verdict)}: {wording.place(problem)}{store}: {problem.reason}"
-    omitted = sum(getattr(result, f"{name}_omitted", 0) for name in ("problems", "skipped", "unknown"))
+    omitted = wording.omitted(result)
     if more := max(len(listed) - most, 0) + omitted:
         yield f"... and {more:,} more. See them with: archops jobs show {result.job}"
     yield f"{result.kind}: {wording.headline(result)}."

@@ -14,7 +14,6 @@ from archops.core.overview import Overview
 from archops.core.status import Coverage
 from archops.core.surroundings import Surroundings
 from archops.core.tasks import task_group
-from archops.storage.errors import Unreachable
 
 _TICK = 1.0
 _BUSY_TICKS, _IDLE_TICKS = 3, 30
@@ -167,8 +166,7 @@ class Feed:
                 if recount:
                     self._covered, self._counted_for = await self.engine.read(status.coverage), milestone
                     self.hurry()
-                answers = await self.engine.probe_all()
-                down = {s: str(a) if isinstance(a, Unreachable) else None for s, a in answers.items()}
+                down = await self.engine.probe_all()
                 if self.read_only and down != self._down:  # otherwise the catalogue has the news
                     self._down = down
                     self.hurry()

@@ -282,6 +282,9 @@ class Worker(Base, table=True):
     stores: list[str] = _json()
 
 
+NOTABLE = text("(file_id IS NULL OR severity != 'info')")
+"""The condition of the index `event_notable`, which SQLite uses only for these very words."""
+
 metadata = Base.metadata
 identity: Table = metadata.tables["identity"]
 store: Table = metadata.tables["store"]

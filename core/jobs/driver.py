@@ -109,7 +109,7 @@ class Driver:
 
         def claim(tx: Tx) -> Batch | None:
             items = self.lanes.next_items(tx, lane, operation.writes, min(limits, default=None))
-            versions, number = operation.load(tx, lane.store_id, items), self.lanes.number()
+            versions, number = operation.load(tx, items), self.lanes.number()
             if operation.writes:
                 items = self._hold(tx, lane, number, {item: operation.name(item, versions) for item in items})
             if not items:

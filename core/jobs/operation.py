@@ -59,7 +59,7 @@ class Operation(ABC):
         """The stores without which a lane can do nothing."""
         return () if store_id is None else (store_id,)
 
-    def load(self, tx: Tx, store_id: int | None, items: Sequence[Item]) -> dict[int, Version]:
+    def load(self, tx: Tx, items: Sequence[Item]) -> dict[int, Version]:
         return by_id(tx, [item.version_id for item in items if item.version_id])
 
     def name(self, item: Item, versions: dict[int, Version]) -> bytes:

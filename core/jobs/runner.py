@@ -112,11 +112,8 @@ class _Turn:
                 if each.level.copies > each.copies_asked:
                     tx.set(t.collection, each.id, copies_asked=each.level.copies)
 
-        def leave(tx: Tx) -> None:
-            self.operation.lanes.let_go(tx)
-
         if isinstance(error, LeaseLost):
-            await self.engine.write(leave)
+            await self.engine.write(self.operation.lanes.let_go)
         else:
             await run.write(end, last=True)
 

@@ -6,8 +6,6 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from archops.core.jobs.operation import Operation
 
-KINDS = ("ingest", "adopt", "audit", "repair", "replicate", "migrate", "restore", "trim")
-
 
 def operation_for(kind: str) -> type["Operation"]:
     found: type[Operation] = getattr(import_module(f"{__name__}.{kind}"), kind.capitalize())

@@ -86,7 +86,7 @@ class Audit(Operation):
         )
         self.lanes.add_versions(tx, store_id, query.order_by(ends, _c.id))
 
-    def load(self, tx: Tx, store_id: int | None, items: Sequence[Item]) -> dict[int, Version]:
+    def load(self, tx: Tx, items: Sequence[Item]) -> dict[int, Version]:
         """Nothing yet: nearly all copies are as recorded, and `do` needs little to see that."""
         return {}
 

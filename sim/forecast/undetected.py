@@ -8,7 +8,6 @@ from decimal import Context, Decimal, localcontext
 from archops.core.errors import Refused
 
 SCHEMES = ("sync", "master", "chain")
-VIEWS = ("system", "user")
 NETWORK_FAULT, SOFTWARE_FAULT = "2^-32", "2^-64"
 DIGITS = 40
 _SMALLEST = Decimal("1e-400")

@@ -60,7 +60,7 @@ def steps(job: Job) -> Line:
 
 
 def problems(result: JobResult, cells: int, most: int | None = None) -> list[Line]:
-    listed = [*result.problems, *getattr(result, "skipped", ()), *getattr(result, "unknown", ())][:most]
+    listed = wording.listed(result)[:most]
     lines = []
     for p in listed:
         store = f' in "{p.store}"' if p.store else ""
@@ -90,7 +90,7 @@ def job(job: Job, result: JobResult, now: float, cells: int) -> list[Line]:
     lines += [[], steps(job)]
     if listed := problems(result, cells):
         lines += [*heading("Not in order"), *listed]
-    if omitted := sum(getattr(result, f"{name}_omitted", 0) for name in ("problems", "skipped", "unknown")):
+    if omitted := wording.omitted(result):
         lines += wrap(f"and {omitted:,} more: archops jobs show {job.id}", cells, "dim")
     return lines
 

@@ -23,6 +23,8 @@ from archops.core.jobs import dispatch, queue
 from archops.core.jobs.queue import Request
 from archops.core.overview import Overview
 
+_NEED_A_WORKER = ("queued", "interrupted", "waiting")
+
 
 class Host(Protocol):
     """The screen around the pages."""
@@ -127,7 +129,7 @@ class Page(Container):
             return "there are no files yet; press i to ingest some"
         if action.name == "migrate" and len(estate.present()) < 2:
             return "it needs two stores; press n on Stores to add one"
-        idle = all(job.state not in ("queued", "interrupted", "waiting") for job in self.overview.jobs)
+        idle = all(job.state not in _NEED_A_WORKER for job in self.overview.jobs)
         if action.name == "worker" and (self.overview.worker or idle):
             return "a worker is alive" if self.overview.worker else "no job waits for one"
         return None
@@ -173,7 +175,7 @@ class Page(Container):
     def do_worker(self) -> None:
         async def resume() -> None:
             for job in self.overview.jobs:
-                if job.state in ("queued", "interrupted", "waiting"):
+                if job.state in _NEED_A_WORKER:
                     await dispatch.steer(self.engine, queue.resume, job.id)
 
         self.call(resume, "A worker is starting.\n$ archops jobs resume")
