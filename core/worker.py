@@ -160,10 +160,10 @@ class Worker:
             delay = (
                 min(last.delay * 2, settings.retry_at_most_every) if last and stuck else settings.retry_after
             )
-            self._tried[request.title] = _Tried(size, now + delay, delay)
             await engine.write(
                 partial(queue.submit, request=request, alive=engine.presence.alive), queue.WORKER
             )
+            self._tried[request.title] = _Tried(size, engine.clock.now() + delay, delay)
 
     def _mine(self, tx: Tx) -> list[Any]:
         rows = [row for row in queue.unfinished(tx) if self._serves(row.params)]
