@@ -80,9 +80,7 @@ class Engine:
         self.config = _load(directory)
         self.config_error: str | None = None
         """Why a changed configuration was not taken up; the last good one stays in force."""
-        settings = self.config.archive
-        path = locate(directory, settings.catalogue)
-        self.catalogue = Catalogue(path, settings.lock_timeout, read_only=read_only)
+        self.catalogue = around.open_catalogue(directory, self.config.archive, read_only)
         self.presence = around.presence(directory / "run")
         self._stores: dict[object, Store] = {}
 
@@ -177,8 +175,9 @@ class Engine:
             if s.read_only or self.read_only:
                 store = ReadOnlyStore(store)
             self._stores[key] = RateLimited(
-                Retrying(store, self.clock), self.clock, lambda: self.config.stores.get(view.name, s).bwlimit
-            )
+                Retrying(store, self.clock), self.clock,
+                lambda: self.config.stores.get(view.name, s).bwlimit, self.pace.pulse,
+            )  # fmt: skip
         return self._stores[key]
 
     async def probe(self, view: StoreView) -> Space | Unreachable | None:

@@ -130,6 +130,10 @@ class Estate:
                 return collection
         raise unknown("collection", name, (c.name for c in self.collections.values()))
 
+    def preferred(self, params: Mapping[str, Any]) -> list[int]:
+        """The stores that a job's `prefer` names."""
+        return [self.store(name).id for name in params.get("prefer") or ()]
+
     def present(self) -> list[StoreView]:
         """The stores that are neither lost nor retired."""
         return [store for store in self.stores.values() if not store.gone]

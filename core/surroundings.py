@@ -9,6 +9,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from archops.config.schema import ArchiveSettings
+from archops.core.catalogue.database import Catalogue, open_catalogue
 from archops.core.presence import LockFiles, Presence
 from archops.storage.clock import Clock, WallClock
 from archops.storage.contract import Spec, Store
@@ -51,6 +53,8 @@ class Pace:
     pulse: float = 1.0
     lease: float = 120.0
     probe_timeout: float = 20.0
+    poll: float = 1.0
+    """How often an idle worker looks for jobs that others have filed."""
 
 
 @dataclass(frozen=True)
@@ -63,6 +67,7 @@ class Surroundings:
     presence: Callable[[Path], Presence] = LockFiles
     launch_worker: Callable[[Path], None] = launch_worker
     pace: Pace = field(default_factory=Pace)
+    open_catalogue: Callable[[Path, ArchiveSettings, bool], Catalogue] = open_catalogue
 
     def new_id(self) -> str:
         return f"{self.rng.getrandbits(128):032x}"

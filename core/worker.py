@@ -98,8 +98,14 @@ class Worker:
 
     async def _tick(self) -> None:
         while True:
-            await self.engine.clock.sleep(self.engine.pace.pulse)
+            await self.engine.clock.sleep(self.engine.pace.poll)
             self._news.set()
+
+    def wake(self, *, probe: bool = False) -> None:
+        """Look for work now, and with `probe` at every store, instead of when the next look is due."""
+        self._next_review = 0
+        self._next_probe *= not probe
+        self._news.set()
 
     async def _turn(self, group: TaskGroup) -> bool:
         """Start what can be started. Say whether it is time to end."""
@@ -137,7 +143,7 @@ class Worker:
         try:
             with suppress(ArchopsError):
                 if isinstance(await self.engine.probe(view), Exception) != bool(view.unreachable):
-                    self._next_review = 0
+                    self.wake()
         finally:
             self._probing.discard(view.id)
 
@@ -216,5 +222,4 @@ class Worker:
             del self._running[row.id]
             if self._until_idle:
                 self.jobs.append(row.id)
-            self._next_review = 0
-            self._news.set()
+            self.wake()

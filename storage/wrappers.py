@@ -107,10 +107,10 @@ class ReadOnlyStore(Wrapper):
 
 
 class Throttle:
-    """Holds its callers, together, to `rate` bytes a second. The rate may change at any time."""
+    """Holds its callers, together, to `rate` bytes a second. A new rate is followed within `nap` seconds."""
 
-    def __init__(self, clock: Clock, rate: Callable[[], float | None]) -> None:
-        self._clock, self._rate = clock, rate
+    def __init__(self, clock: Clock, rate: Callable[[], float | None], nap: float = 1.0) -> None:
+        self._clock, self._rate, self._nap = clock, rate, nap
         self._owed = 0.0
         self._at = clock.now()
         self._paid = 0.0
@@ -122,7 +122,7 @@ class Throttle:
         self._owed += count
         mine = self._owed
         while (rate := self._settle()) and mine - self._paid >= 1:
-            await self._clock.sleep(min((mine - self._paid) / rate, 1.0))
+            await self._clock.sleep(min((mine - self._paid) / rate, self._nap))
 
     def _settle(self) -> float | None:
         rate, now = self._rate(), self._clock.now()
@@ -134,9 +134,11 @@ class Throttle:
 class RateLimited(Wrapper):
     """Limits the bytes read from a store and, separately, the bytes written to it."""
 
-    def __init__(self, inner: Store, clock: Clock, rate: Callable[[], float | None]) -> None:
+    def __init__(
+        self, inner: Store, clock: Clock, rate: Callable[[], float | None], nap: float = 1.0
+    ) -> None:
         super().__init__(inner)
-        self.reads, self.writes = Throttle(clock, rate), Throttle(clock, rate)
+        self.reads, self.writes = Throttle(clock, rate, nap), Throttle(clock, rate, nap)
 
     async def get_many(self, keys: Sequence[Key]) -> Sequence[Content | StoreError]:
         results = await self.inner.get_many(keys)

@@ -24,6 +24,7 @@ level_option = click.option(
 @click.option("--collection", metavar="NAME", required=True, help="The collection; made if it is new.")
 @level_option
 @click.option("--checksum", is_flag=True, help="Read even the files that look unchanged.")
+@click.option("--prefer", metavar="STORE", multiple=True, help="Where the level leaves a choice; repeatable.")
 @job_options
 @in_archive
 async def ingest(
@@ -32,6 +33,7 @@ async def ingest(
     collection: str,
     level: str | None,
     checksum: bool,
+    prefer: tuple[str, ...],
     detach: bool,
     bwlimit: int,
 ) -> int:
@@ -43,7 +45,7 @@ async def ingest(
 
     return await perform(
         call,
-        await request(call.engine, directory, collection, level=level, checksum=checksum),
+        await request(call.engine, directory, collection, level=level, checksum=checksum, prefer=prefer),
         detach,
         bwlimit,
     )
@@ -139,11 +141,12 @@ async def replicate(
 @click.argument("destination", metavar="DEST")
 @path_option
 @click.option("--as-of", type=TIME, help="The tree as the archive had it then, like 2026-03-01T14:30.")
+@click.option("--prefer", metavar="STORE", help="Read from this store, where it has a sound copy.")
 @job_options
 @in_archive
 async def restore(
     call: Invocation, collection: str, destination: str, paths: tuple[str, ...], as_of: float | None,
-    detach: bool, bwlimit: int,
+    prefer: str | None, detach: bool, bwlimit: int,
 ) -> int:  # fmt: skip
     """Write a collection's tree into a directory, verified.
 
@@ -152,5 +155,6 @@ async def restore(
     from archops.core.operations.restore import request
     from archops.core.scope import Selection
 
-    wanted = await request(call.engine, Selection(None, collection, paths), destination, as_of=as_of)
+    selection = Selection(None, collection, paths)
+    wanted = await request(call.engine, selection, destination, as_of=as_of, prefer=prefer)
     return await perform(call, wanted, detach, bwlimit)

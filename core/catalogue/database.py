@@ -13,6 +13,7 @@ from sqlalchemy import Connection, NullPool
 from sqlalchemy.exc import DBAPIError
 from sqlalchemy.ext.asyncio import AsyncConnection, create_async_engine
 
+from archops.config.schema import ArchiveSettings
 from archops.core.catalogue import tables as t
 from archops.core.errors import CatalogueError, Refused
 from archops.storage.local.mounts import NETWORK, whereabouts
@@ -41,6 +42,21 @@ def locate(directory: Path, url: str | None) -> Path:
             "Keep it on a local disk: use `init --catalogue sqlite:////PATH`, or `catalogue:` in archive.yaml."
         )
     return path
+
+
+def open_catalogue(directory: Path, settings: ArchiveSettings, read_only: bool) -> "Catalogue":
+    return Catalogue(locate(directory, settings.catalogue), settings.lock_timeout, read_only=read_only)
+
+
+def atomically(connection: Connection, work: Callable[[Connection], T], write: bool) -> T:
+    try:
+        connection.exec_driver_sql("BEGIN IMMEDIATE" if write else "BEGIN")
+        result = work(connection)
+        connection.commit()
+    except BaseException:
+        connection.rollback()
+        raise
+    return result
 
 
 class Catalogue:
@@ -87,22 +103,11 @@ class Catalogue:
         """Run `work` in a transaction, which no cancellation interrupts once it has begun."""
         if write and self.read_only:
             raise Refused("the archive is open read-only. Leave out --read-only to change it.")
-
-        def whole(connection: Connection) -> T:
-            try:
-                connection.exec_driver_sql("BEGIN IMMEDIATE" if write else "BEGIN")
-                result = work(connection)
-                connection.commit()
-            except BaseException:
-                connection.rollback()
-                raise
-            return result
-
         async with self._locks[write], self._explained():
             with anyio.CancelScope(shield=True):
                 if write not in self._connections:
                     self._connections[write] = await self._engine.connect()
-                return await self._connections[write].run_sync(whole)
+                return await self._connections[write].run_sync(atomically, work, write)
         raise AssertionError("a shielded scope is never cancelled")
 
     async def create(self, archive_id: str) -> None:

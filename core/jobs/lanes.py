@@ -89,7 +89,7 @@ class Lanes:
         self._grow(tx, lane, len(paths), sum(size for _, size in paths))
 
     def next_items(self, tx: Tx, lane: Lane, in_memory: bool, limit: float | None) -> list[Item]:
-        """Take a batch's worth: about a second's, under a bandwidth `limit`."""
+        """Take a batch's worth: about a pulse's, under a bandwidth `limit`."""
         pace = self._run.engine.pace
         most = pace.items if in_memory else pace.reads
         if fresh := bool(lane.fresh):
@@ -99,7 +99,11 @@ class Lanes:
             found = list(map(Item._make, tx.rows(query.order_by(_i.id).limit(most))))
         else:
             found = lane.deferred[:most]
-        room, small_room, count = min(pace.bytes, limit or pace.bytes), pace.small_bytes, 0
+        room, small_room, count = (
+            min(pace.bytes, limit * pace.pulse if limit else pace.bytes),
+            pace.small_bytes,
+            0,
+        )
         for item in found:
             room -= item.size
             small_room -= item.size if in_memory and item.size <= LARGE else 0

@@ -36,7 +36,7 @@ class Run:
         self.bwlimit: int | None = row.bwlimit
         self.concurrency: int | None = row.concurrency
         self.outranked = False
-        self.throttle = Throttle(engine.clock, lambda: self.bwlimit)
+        self.throttle = Throttle(engine.clock, lambda: self.bwlimit, engine.pace.pulse)
         self.reach = Reach(engine, automatic=row.automatic, windows=by_worker)
         self.reach.steps.update(row.steps)
         self.swept: set[int] = set()

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import anyio
 
@@ -44,13 +45,21 @@ async def request(
     *,
     level: str | None = None,
     checksum: bool = False,
+    prefer: Sequence[str] = (),
 ) -> Request:
+    """Where the level leaves a choice of stores, those in `prefer` get the copies."""
     source, estate = os.path.abspath(directory), await engine.estate()
     holdings.check_collection(estate, collection, level)
     await anyio.to_thread.run_sync(_check_source, estate, engine, source, collection)
     if not estate.present():
         raise Refused("the archive has no store yet. Add one with: archops store add NAME DIRECTORY")
-    params = {"directory": source, "collection": collection, "level": level, "checksum": checksum}
+    params: dict[str, Any] = {
+        "directory": source,
+        "collection": collection,
+        "level": level,
+        "checksum": checksum,
+    }
+    estate.preferred(params := params | {"prefer": list(prefer)})
     return Request("ingest", f"ingest {printable(source)} into {collection}", params)
 
 
@@ -141,6 +150,7 @@ class Ingest(Intake):
         await work.sort()
         await shelving.settle(batch, work.same)
         placement, transfer = await batch.placement(), Transfer(batch, originals, mend=True)
+        preferred = batch.estate.preferred(self.params)
 
         def choose(version: Version, good: Sequence[int], tried: Collection[int]) -> list[int]:
             usable = [s for s, mark in version.marks.items() if mark in BAD and s not in tried]
@@ -148,7 +158,7 @@ class Ingest(Intake):
             last = work.latest.get(version.path, version)
             held = [*good, *mend]
             return mend + placement.choose(
-                version.collection_id, version.size, held, avoid=tried, prefer=last.copies
+                version.collection_id, version.size, held, avoid=tried, prefer=last.copies or preferred
             )
 
         await transfer.fill([*work.new, *work.same], choose)

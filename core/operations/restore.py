@@ -36,11 +36,23 @@ _IN_A_STORE = StoreError("its place in the destination lies in a store; restore 
 
 
 async def request(
-    engine: Engine, selection: Selection, destination: str | os.PathLike[str], *, as_of: float | None = None
+    engine: Engine,
+    selection: Selection,
+    destination: str | os.PathLike[str],
+    *,
+    as_of: float | None = None,
+    prefer: str | None = None,
 ) -> Request:
+    """`prefer` names the store to read first, where it has a sound copy."""
     dest = os.path.abspath(destination)
-    params: dict[str, Any] = {**selection.params, "destination": dest, "as_of": as_of}
+    params: dict[str, Any] = {
+        **selection.params,
+        "destination": dest,
+        "as_of": as_of,
+        "prefer": prefer and [prefer],
+    }
     estate = await engine.read(lambda tx: (Scope.of(tx, params), tx.estate)[1])
+    estate.preferred(params)
     engine.must_be_writable()
 
     def prepare() -> None:
@@ -110,7 +122,7 @@ class Restore(Operation):
             for n, version in enumerate(batch.versions)
         ]  # fmt: skip
         wanted = await self._absent(batch, deliveries)
-        copies = Copies(batch)
+        copies = Copies(batch, next(iter(batch.estate.preferred(self.params)), None))
         await copies.feed({delivery.version: [delivery] for delivery in wanted}, {_DESTINATION: self._tree})
         await pipeline.read_back(self._tree, [delivery for delivery in wanted if delivery.written])
         await pipeline.put_in_place(self._tree, [delivery for delivery in wanted if delivery.info])

@@ -3,6 +3,8 @@ import os
 import pytest
 
 from archops.core import Refused
+from archops.core.operations import ingest, restore
+from archops.core.scope import Selection
 from archops.storage import Content
 from tests.core.test_ingest import BIG
 from tests.world import FILES, read_tree, rot, write_tree
@@ -26,6 +28,17 @@ async def test_a_bad_copy_is_recorded_and_the_next_is_used(world, data):
     rot(world.at("one", "a"))
     assert await world.restored() == {"a": data}
     assert len(world.events("corrupt")) == 1
+
+
+async def test_the_preferred_stores_take_the_copies_and_are_read_first(world):
+    await world.add("one", "two", "three")
+    await world.run(ingest.request(world.engine, write_tree(world.source, FILES), "c", prefer=["three"]))
+    assert (world.held("one"), world.held("two"), world.held("three")) == (FILES, {}, FILES)
+    rot(world.at("one", "a.txt"))
+    await world.run(restore.request(world.engine, Selection(None, "c"), world.root / "out", prefer="three"))
+    assert (read_tree(world.root / "out"), world.events("corrupt")) == (FILES, [])
+    with pytest.raises(Refused, match="no store"):
+        await restore.request(world.engine, Selection(None, "c"), world.root / "out", prefer="four")
 
 
 @pytest.mark.parametrize("data", [b"small", BIG], ids=["small", "streamed"])
