@@ -134,6 +134,13 @@ def explain(schema: type[BaseModel], failure: ValidationError) -> tuple[Where, s
     return where, f"{name}: {message}" if name else message
 
 
+def misplaced(where: Where, complaint: str) -> ValidationError:
+    """For a schema's validator to raise, so that the message has the line of one of its keys."""
+    return ValidationError.from_exception_data(
+        "", [{"type": "value_error", "loc": where, "input": None, "ctx": {"error": ValueError(complaint)}}]
+    )
+
+
 def _keys(kind: Any, where: Where) -> list[str]:
     """The keys of the schema that `where` leads to."""
     if isinstance(kind, type) and issubclass(kind, BaseModel):
