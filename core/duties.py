@@ -1,7 +1,7 @@
 """The work that is due with nobody asking for it. It only looks; the worker files what it finds."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 from sqlalchemy import func, select
@@ -29,8 +29,8 @@ def _usable(tx: Tx, view: StoreView) -> bool:
     return not (view.closed or view.unreachable or view.suspect) and view.settings.open_at(tx.now)
 
 
-def due(tx: Tx) -> list[Duty]:
-    duties = [*_repairs(tx), *_copies(tx), *_audits(tx)]
+def due(tx: Tx, on_tape: Collection[int] = ()) -> list[Duty]:
+    duties = [*_repairs(tx), *_copies(tx), *_audits(tx, on_tape)]
     for collection in tx.estate.collections.values():
         duties += [*_trim(tx, collection), *_cold_moves(tx, collection)]
     return [duty for duty in duties if duty.size]
@@ -51,10 +51,11 @@ def _copies(tx: Tx) -> Iterator[Duty]:
     yield _duty("replicate", "replicate files below their level", sum(s.members for s in spreads) * usable)
 
 
-def _audits(tx: Tx) -> Iterator[Duty]:
+def _audits(tx: Tx, on_tape: Collection[int]) -> Iterator[Duty]:
     for store_id, copies in audit.holdings(tx, Scope()).items():
         if _usable(tx, view := tx.estate.stores[store_id]):
-            size = tx.value(select(func.count()).select_from(segments.due(tx, store_id, copies).subquery()))
+            ids = (segments.due_on_tape if store_id in on_tape else segments.due)(tx, store_id, copies)
+            size = tx.value(select(func.count()).select_from(ids.subquery()))
             yield _duty("audit", f"audit due copies in {view.name}", size, store=view.name)
 
 

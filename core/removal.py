@@ -2,17 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 
-from archops.core import proofs, shelving
+from archops.core import proofs, shelving, verdicts
 from archops.core.catalogue import tables as t
 from archops.core.catalogue.transaction import Tx
 from archops.core.catalogue.versions import Version
 from archops.core.health import Verdict
 from archops.core.jobs.batch import Batch
 from archops.core.proofs import Claim, Proof
+from archops.core.tape import witnesses as tape
 from archops.core.transfer import Transfer
 from archops.core.verdicts import Finding, by_store
 from archops.storage.contract import Ability, Info, Key, Space, Store
-from archops.storage.errors import Changed, StoreError, Unreachable
+from archops.storage.errors import Changed, Locked, StoreError, Unreachable
 
 
 class Removal:
@@ -36,10 +37,19 @@ class Removal:
             for version in witnesses:
                 self.stay(version, *why)
         else:
-            claims = [Claim(seen, witnesses[seen.version]) for seen in await self._read(list(witnesses))]
+            free = await self._unlocked(store, list(witnesses))
+            claims = [Claim(seen, witnesses[seen.version]) for seen in await self._read(free)]
+        hearing = tape.Hearing()
+        if cached := tape.doubted(batch, {claim.seen.version: claim.witnesses for claim in claims}):
+            await batch.run.write(self._transfer.record)
+            hearing = await tape.hear(batch, self._transfer, cached)
+            claims = [Claim(seen, hearing.upheld(seen.version, some)) for seen, some in claims]
 
         def record_and_prove(tx: Tx) -> list[Proof | str]:
-            self._transfer.record(tx)
+            if cached:
+                verdicts.record(tx, batch, hearing.findings)
+            else:
+                self._transfer.record(tx)
             return proofs.prove(tx, claims, trim=self._trim)
 
         proven = []
@@ -47,7 +57,7 @@ class Removal:
             if isinstance(answer, Proof):
                 proven.append(answer)
             else:
-                self.stay(claim.seen.version, "blocked", answer)
+                self.stay(claim.seen.version, *hearing.doubts.get(claim.seen.version, ("blocked", answer)))
         if isinstance(store, Unreachable):
             return
         homes = {proof.seen.version: proof.key for proof in proven}
@@ -56,11 +66,25 @@ class Removal:
             if isinstance(outcome, Changed):
                 self.stay(proof.seen.version, "blocked", "it changed just before its delete, and was left")
             elif isinstance(outcome, StoreError):
-                self.stay(proof.seen.version, "failed", f"it could not be deleted: {outcome}")
+                self._undeleted(proof.seen.version, outcome)
             else:
                 self._retired.append((proof, outcome))
         stayed = [v for v, _, _ in self._stayed if v in homes and v.copies[self._store_id].key != homes[v]]
         await shelving.move(batch, self._store_id, store, {version: homes[version] for version in stayed})
+
+    def _undeleted(self, version: Version, error: StoreError) -> None:
+        word = "blocked" if isinstance(error, Locked) else "failed"
+        self.stay(version, word, f"it could not be deleted: {error}")
+
+    async def _unlocked(self, store: Store | Unreachable, versions: list[Version]) -> list[Version]:
+        """A copy that the store will not give up is never marked as retiring, and so still counts."""
+        if isinstance(store, Unreachable) or Ability.LOCK not in store.abilities:
+            return versions
+        answers = await store.deletable_many([version.copies[self._store_id].key for version in versions])
+        for version, error in zip(versions, answers, strict=True):
+            if error:
+                self._undeleted(version, error)
+        return [version for version, error in zip(versions, answers, strict=True) if not error]
 
     async def _try_out(
         self, store: Store, proven: Sequence[Proof], witnesses: Mapping[Version, Mapping[int, Info]]
@@ -84,7 +108,7 @@ class Removal:
         for version, error in zip(doubted, await shelving.move(self._batch, here, store, aside), strict=True):
             if error:
                 failed.add(version)
-                self.stay(version, "failed", f"it could not be deleted: {error}")
+                self._undeleted(version, error)
         pairs = [(s, version) for version in doubted if version not in failed for s in witnesses[version]]
         for store_id, versions in by_store(pairs).items():
             failed |= await self._gone_from(store_id, [v for v in versions if v not in failed])
@@ -132,7 +156,8 @@ class Removal:
             if finding.verdict or finding.persistent:
                 seen.append(finding)
             else:
-                self.stay(version, "failed", f"it is {finding.reason}; it was left, and a rerun tries again")
+                word = tape.WAITING if tape.under_way(self._batch, finding.error) else "failed"
+                self.stay(version, word, f"it was left ({finding.reason}), and a rerun tries again")
         return seen
 
     def record(self, tx: Tx, done: str, message: str) -> None:
@@ -145,5 +170,6 @@ class Removal:
             tx.touched.add(version.file_id)
         run.counts[done] += len(self._retired)
         for version, word, reason in self._stayed:
-            run.counts[word] += 1
-            run.problem(tx, version, self._store_id, word, reason)
+            waits = word == tape.WAITING  # a worker asks again and again, and must not flood the log
+            run.counts[word := "blocked" if waits else word] += 1
+            run.problem(tx, version, self._store_id, word, reason, event=not waits)

@@ -6,7 +6,7 @@ day. Whatever would otherwise go unread for a whole cycle is taken as well.
 """
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from sqlalchemy import Select, func, select, union
@@ -23,16 +23,36 @@ def segment_start(audit: Audit, now: float) -> float:
     return now // length * length
 
 
+def _by_policy(tx: Tx, collections: Iterable[int]) -> dict[Audit, list[int]]:
+    groups: dict[Audit, list[int]] = defaultdict(list)
+    for collection_id in collections:
+        groups[tx.estate.collections[collection_id].level.audit].append(collection_id)
+    return groups
+
+
+def due_on_tape(tx: Tx, store_id: int, collections: Iterable[int], *, nearly: bool = False) -> Select[Any]:
+    """The ids of the copies whose interval has run out; with `nearly`, also those within a segment of that.
+
+    A tape store has no quota, which would mount every volume in every segment.
+    """
+    parts = []
+    for audit, some in _by_policy(tx, collections).items():
+        early = audit.every / max(audit.segments, 4) if nearly else 0
+        here = select(_c.id).where(_c.store_id == store_id, _c.collection_id.in_(some))
+        parts += [
+            here.where(_c.verdict_at < tx.now - audit.every + early),
+            here.where(_c.unchecked.is_not(None)),
+        ]
+    return select(union(*(part.correlate(None) for part in parts)).subquery())
+
+
 def due(tx: Tx, store_id: int, copies: Mapping[int, int]) -> Select[Any]:
     """The ids of a store's due copies, given how many `copies` it holds of each collection.
 
     Collections that share an audit policy share their segments' quota.
     """
-    groups: dict[Audit, list[int]] = defaultdict(list)
-    for collection_id in copies:
-        groups[tx.estate.collections[collection_id].level.audit].append(collection_id)
     parts = []
-    for audit, collections in groups.items():
+    for audit, collections in _by_policy(tx, copies).items():
         start = segment_start(audit, tx.now)
         here = select(_c.id).where(_c.store_id == store_id, _c.collection_id.in_(collections))
         share = -(-sum(copies[c] for c in collections) // audit.segments)

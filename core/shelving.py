@@ -16,7 +16,7 @@ from archops.core.catalogue.versions import Version
 from archops.core.jobs.batch import Batch
 from archops.core.verdicts import by_store
 from archops.storage.contract import Key, Store
-from archops.storage.errors import NotFound, StoreError, Taken
+from archops.storage.errors import UNMOVED, NotFound, StoreError
 from archops.storage.names import fold, printable
 
 Keys = Mapping[Version, Key]
@@ -56,7 +56,7 @@ async def move(batch: Batch, store_id: int, store: Store, keys: Keys) -> list[St
     known = {
         version: version.copies[store_id].key if failure else key
         for (version, key), failure in zip(keys.items(), failures, strict=True)
-        if failure is None or isinstance(failure, Taken)  # any other leaves the rename in doubt
+        if failure is None or isinstance(failure, UNMOVED)  # any other leaves the rename in doubt
     }
     await batch.run.write(lambda tx: rekey(tx, store_id, known))
     return failures

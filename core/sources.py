@@ -1,17 +1,18 @@
 """Feeds the pipeline from a version's copies, trying the next when one turns out bad."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Protocol
 
 from archops.core import verdicts
 from archops.core.catalogue.versions import Version
+from archops.core.estate import Estate
 from archops.core.health import DAMAGED, Verdict
 from archops.core.jobs.batch import Batch
 from archops.core.pipeline import Delivery, Load, carry
 from archops.core.verdicts import Finding
 from archops.storage.contract import Info, Store
-from archops.storage.errors import StoreError, Unreachable
+from archops.storage.errors import NeedsRecall, StoreError, Unreachable
 
 Wanted = Mapping[Version, Sequence[Delivery]]
 
@@ -29,6 +30,25 @@ class Source(Protocol):
 
     def original(self, version: Version) -> Info | None:
         """The user's file that is being taken in, if any."""
+
+
+def ranked(estate: Estate, version: Version, first: int | None, slow: Collection[int]) -> list[int]:
+    """The stores to read from, the best last. Even a bad copy is worth a try: only the right bytes pass."""
+
+    def merit(store_id: int) -> tuple[object, ...]:
+        copy, view = version.copies[store_id], estate.stores[store_id]
+        sound = copy.verdict == Verdict.OK and not copy.unreadable and not copy.retiring
+        return (
+            sound,
+            store_id == first,
+            not view.suspect,
+            store_id not in slow,
+            not view.settings.cold,
+            -store_id,
+        )
+
+    stores = [store for store in version.copies if not estate.stores[store].gone]
+    return sorted(stores, key=merit) if len(stores) > 1 else stores
 
 
 class Copies:
@@ -57,20 +77,8 @@ class Copies:
         return found
 
     def _candidates(self, version: Version) -> list[int]:
-        """The best last. Even a copy known to be bad is worth a try: only the right bytes pass."""
-        stores = self._batch.estate.stores
-
-        def merit(store_id: int) -> tuple[object, ...]:
-            copy, view = version.copies[store_id], stores[store_id]
-            sound = copy.verdict == Verdict.OK and not copy.unreadable and not copy.retiring
-            return sound, store_id == self._first, not view.suspect, not view.settings.cold, -store_id
-
-        if len(version.copies) == 1 and not self.findings:
-            return [store for store in version.copies if not stores[store].gone]
-        known_bad = [
-            s for s in version.copies if (version, s) in self.findings and (version, s) not in self.read
-        ]
-        return sorted((s for s in version.copies if s not in known_bad and not stores[s].gone), key=merit)
+        stores = ranked(self._batch.estate, version, self._first, self._batch.run.reach.locating)
+        return [s for s in stores if (version, s) not in self.findings or (version, s) in self.read]
 
     async def feed(self, wanted: Wanted, targets: Mapping[int, Store]) -> None:
         options = {version: self._candidates(version) for version in wanted}
@@ -102,6 +110,10 @@ class Copies:
                         self.findings[version, store_id] = finding._replace(reason=str(failed[version]))
                         tried_twice.add((version, store_id))
                         options[version].append(store_id)
+                    elif isinstance(finding.error, NeedsRecall):
+                        troubles[version] = NeedsRecall(
+                            f"the copy in {self._batch.name(store_id)} {finding.reason}"
+                        )
                     elif finding.verdict in (None, Verdict.OK):
                         troubles[version] = StoreError(
                             f"reading {self._batch.name(store_id)}: {failed[version]}"

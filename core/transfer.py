@@ -15,7 +15,7 @@ from archops.core.pipeline import Mismatch
 from archops.core.sources import Copies, Lost, Source
 from archops.core.tasks import together
 from archops.storage.contract import Ability, Key, Store
-from archops.storage.errors import BadName, NotFound, Taken, Unreachable
+from archops.storage.errors import UNMOVED, BadName, Locked, NeedsRecall, NotFound, Unreachable
 from archops.storage.layout import PARTIAL, partial_key, quarantine_key
 from archops.storage.names import printable
 
@@ -103,7 +103,11 @@ class Transfer:
         by_target: dict[int, list[Landing]] = defaultdict(list)
         for landing in landings:
             if not landing.error and not landing.found:
-                if Ability.RENAME in stores[landing.target].abilities:
+                store = stores[landing.target]
+                direct = landing.version.size <= store.atomic_up_to and not (
+                    landing.displaces or landing.shelves
+                )
+                if Ability.RENAME in store.abilities and not direct:
                     self.batch.staged += 1
                     landing.staged = partial_key(self.batch.run.holder, self.batch.number, self.batch.staged)
                 wanted[landing.version].append(landing)
@@ -117,17 +121,16 @@ class Transfer:
             return [landing for landing in landings if landing.done]
 
         await pipeline.read_back(store, [landing for landing in landings if landing.written])
-        garbled = [
-            each for each in landings if each.written and isinstance(each.error, Mismatch) and each.staged
-        ]
-        await self._quarantine(store, [(each, each.staged or b"", str(each.error)) for each in garbled])
+        renames = Ability.RENAME in store.abilities
+        garbled = [each for each in landings if each.written and isinstance(each.error, Mismatch) and renames]
+        await self._quarantine(store, [(each, each.staged or each.key, str(each.error)) for each in garbled])
         await self._quarantine(
             store, [(each, each.key, each.displaces) for each in verified() if each.displaces]
         )
         shelvers = [(landing, landing.shelves) for landing in verified() if landing.shelves]
         failures = await shelving.move(self.batch, target, store, {old: old.private for _, old in shelvers})
         for (landing, _), failure in zip(shelvers, failures, strict=True):
-            landing.error = BadName(str(failure)) if isinstance(failure, Taken) else failure
+            landing.error = BadName(str(failure)) if isinstance(failure, UNMOVED) else failure
         await pipeline.put_in_place(store, verified())
         spare = [each for each in landings if each.staged and each.written and each not in garbled]
         await proofs.discard(store, [landing.staged or b"" for landing in spare])
@@ -141,6 +144,8 @@ class Transfer:
         ):
             if error is None:
                 self._quarantined.append((landing, new, why))
+            elif isinstance(error, Locked | NeedsRecall):  # the bad bytes stay, and the copy gets another key
+                landing.error = landing.error or BadName(str(error))
             elif not isinstance(error, NotFound):
                 landing.error = landing.error or error
 

@@ -14,7 +14,7 @@ from archops.core.catalogue.versions import Copy, Version
 from archops.core.health import PERSISTENT, Verdict
 from archops.core.jobs.batch import Batch
 from archops.storage.contract import Info, Key, Meter, Reading, Store
-from archops.storage.errors import NotFound, StoreError, Unreachable, Unreadable
+from archops.storage.errors import NeedsRecall, NotFound, StoreError, Unreachable, Unreadable
 
 _c = t.copy.c
 
@@ -53,6 +53,7 @@ def _judge(version: Version, copy: Copy, answer: Reading | StoreError) -> Findin
     if isinstance(answer, NotFound):
         return Finding(version, copy, Verdict.MISSING, None, "it is not in the store")
     word = "unreachable" if isinstance(answer, Unreachable) else "unreadable"
+    word = "needs recall" if isinstance(answer, NeedsRecall) else word
     return Finding(version, copy, None, None, f"{word}: {answer}", answer)
 
 
@@ -188,7 +189,7 @@ def _unchecked(tx: Tx, finding: Finding) -> None:
         persistent = finding.persistent
         message = finding.reason + ("; it no longer counts as a good copy" if persistent else "")
         version.event(tx, "unchecked", message, copy.store_id, "error" if persistent else "warning")
-    elif not isinstance(finding.error, Unreachable):
+    elif not isinstance(finding.error, Unreachable | NeedsRecall):
         version.event(tx, "unchecked", finding.reason, copy.store_id, "warning")
     tx.set(t.copy, copy.id, **values)
 

@@ -19,6 +19,7 @@ from archops.core.errors import ArchopsError
 from archops.core.estate import StoreView
 from archops.core.jobs import dispatch, queue, report
 from archops.core.jobs.queue import State
+from archops.core.jobs.reach import libraries
 from archops.core.jobs.runner import run_job
 from archops.core.tasks import task_group
 
@@ -152,7 +153,9 @@ class Worker:
         engine, settings = self.engine, self.engine.config.archive.worker
         if await engine.read(duties.settled_levels):
             await engine.write(duties.note_levels)
-        due, unfinished = await engine.read(lambda tx: (duties.due(tx), queue.unfinished(tx)))
+        due, unfinished = await engine.read(
+            lambda tx: (duties.due(tx, libraries(engine, tx.estate)), queue.unfinished(tx))
+        )
         in_hand = {row.title for row in unfinished if row.automatic}
         wanted = in_hand | {duty.request.title for duty in due}
         self._tried = {title: tried for title, tried in self._tried.items() if title in wanted}

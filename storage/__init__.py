@@ -1,10 +1,25 @@
 """The store contract. The names exported here are public; see docs/python.md."""
 
-from archops.storage.contract import Ability, Content, Entry, Info, Key, Kind, Reading, Space, Spec, Store
+from archops.storage.contract import (
+    Ability,
+    Content,
+    Entry,
+    Info,
+    Key,
+    Kind,
+    Library,
+    Location,
+    Reading,
+    Space,
+    Spec,
+    Store,
+)
 from archops.storage.errors import (
     BadName,
     Changed,
     Full,
+    Locked,
+    NeedsRecall,
     NotFound,
     ReadOnly,
     StoreError,
@@ -23,6 +38,10 @@ __all__ = [
     "Info",
     "Key",
     "Kind",
+    "Library",
+    "Location",
+    "Locked",
+    "NeedsRecall",
     "NotFound",
     "ReadOnly",
     "Reading",

@@ -8,7 +8,7 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass
 
-from archops.storage.contract import Ability, Content, Info, Key, Kind, Store, Stream
+from archops.storage.contract import Ability, Content, Info, Key, Kind, Location, Store, Stream
 from archops.storage.errors import BadName, Changed, NotFound, StoreError, Taken
 from archops.storage.layout import PARTIAL
 from archops.storage.names import printable
@@ -155,6 +155,12 @@ async def _space(b: _Bench) -> None:
     _expect(0 <= space.free <= space.total, "free space is not within the store's size")
 
 
+async def _locate(b: _Bench) -> None:
+    absent, present = await b.store.locate_many([b.key(b"none"), await b.put(b"here", b"bytes")])
+    _expect(isinstance(present, Location), f"a saved key was not located: {present}")
+    _expect(isinstance(absent, NotFound), "an absent key was located")
+
+
 CHECKS: dict[str, tuple[Callable[[_Bench], Awaitable[None]], Ability | None]] = {
     "saved bytes read back": (_round_trip, None),
     "a large file streams": (_streams, None),
@@ -167,6 +173,7 @@ CHECKS: dict[str, tuple[Callable[[_Bench], Awaitable[None]], Ability | None]] = 
     "rename never replaces": (_rename, Ability.RENAME),
     "a listing is complete": (_listing, Ability.LIST),
     "free space is known": (_space, Ability.SPACE),
+    "a saved key is located": (_locate, Ability.LOCATE),
 }
 
 

@@ -27,6 +27,10 @@ class Ability(Enum):
     LIST = "list"
     RENAME = "rename"
     SPACE = "space"
+    LOCATE = "locate"
+    RECALL = "recall"
+    RELEASE = "release"
+    LOCK = "lock"
 
 
 class Kind(IntEnum):
@@ -94,6 +98,34 @@ class Space:
     writable: bool = True
 
 
+class Location(NamedTuple):
+    """Where a file's bytes are in a store with a disk cache."""
+
+    online: bool
+    """Whether it can be read without a mount."""
+    volume: str | None = None
+    """None while it is only in the cache; empty for a volume whose name the store does not tell."""
+    position: int | None = None
+
+    @property
+    def on_tape(self) -> bool:
+        return self.volume is not None or not self.online
+
+
+@dataclass(frozen=True)
+class Library:
+    """The limits within which reads from volumes are planned."""
+
+    drives: int = 1
+    cache: int | None = None
+    """The bytes that may be recalled at a time; None for no limit."""
+    rate: float = 3.5e12 / 86400
+    """Bytes a second that one drive reads, mounts and seeks included."""
+
+    def drive_days(self, size: int) -> float:
+        return size / self.rate / 86400
+
+
 @dataclass(frozen=True)
 class Spec:
     """What a back end is opened with. `id` is None until the store has its marker."""
@@ -113,6 +145,10 @@ class Store(ABC):
     """
 
     abilities: frozenset[Ability] = frozenset()
+    library: Library | None = None
+    """With `LOCATE`: has jobs plan their reads by volume."""
+    atomic_up_to: float = -1
+    """A `save` of up to so many bytes is all or nothing, and so needs no temporary name."""
 
     def __init__(self, spec: Spec) -> None:
         self.spec = spec
@@ -166,6 +202,37 @@ class Store(ABC):
     async def space(self) -> Space:
         """`SPACE`: the store's size and the room left in it."""
         raise StoreError(f'store "{self.spec.name}" does not know its free space')
+
+    async def locate_many(self, keys: Sequence[Key]) -> Sequence[Location | StoreError]:
+        """`LOCATE`: where each key's bytes are, without mounting anything."""
+        return self._cannot("locate", keys)
+
+    async def recall_many(self, keys: Sequence[Key]) -> Sequence[StoreError | None]:
+        """`RECALL`: bring keys online. They are on one volume, and in reading order.
+
+        Give `NeedsRecall` for one that was asked for and comes later. Until a key is online, `get`
+        and `checksum` must give `NeedsRecall` too, and never a stub's bytes.
+        """
+        return self._cannot("recall", keys)
+
+    async def release_many(self, keys: Sequence[Key]) -> Sequence[StoreError | None]:
+        """`RELEASE`: drop the cached bytes of keys that are on a volume, so that the next read is from there."""
+        return self._cannot("release", keys)
+
+    async def deletable_many(self, keys: Sequence[Key]) -> Sequence[StoreError | None]:
+        """`LOCK`: give `Locked` for each key that the store would not delete now."""
+        return [None] * len(keys)
+
+    def _cannot(self, verb: str, keys: Sequence[Key]) -> list[StoreError]:
+        return [StoreError(f'store "{self.spec.name}" cannot {verb}')] * len(keys)
+
+    async def enclosing_locations(self) -> Sequence[str]:
+        """The locations of the directories above the store's, where `store add` looks for a marker."""
+        return ()
+
+    async def cautions(self) -> Sequence[str]:
+        """What an operator should know about this store's guarantees, once its marker is written."""
+        return ()
 
     async def probe(self) -> Space | None:
         """Check the marker, and raise `Unreachable` unless this is the store it should be."""

@@ -25,6 +25,14 @@ class Unreadable(StoreError):
     """Something is at the key, but its bytes could not be read."""
 
 
+class NeedsRecall(StoreError):
+    """The file is there but offline, on tape or in a cold class. This says nothing about its bytes."""
+
+
+class Locked(StoreError):
+    """The store keeps the file from being deleted or renamed, as under a retention period."""
+
+
 class Changed(StoreError):
     """The file is not as it was: it changed during a read, or before a delete."""
 
@@ -43,3 +51,7 @@ class Full(StoreError):
 
 class ReadOnly(StoreError):
     """The store takes no writes."""
+
+
+UNMOVED = (Taken, Locked, NeedsRecall)
+"""The failures of a rename after which the file is certainly where it was."""

@@ -12,6 +12,7 @@ from archops.storage.contract import (
     Entry,
     Info,
     Key,
+    Location,
     Meter,
     Reading,
     Space,
@@ -30,7 +31,7 @@ class Wrapper(BatchStore):
     def __init__(self, inner: Store) -> None:
         super().__init__(inner.spec)
         self.inner = inner
-        self.abilities = inner.abilities
+        self.abilities, self.library, self.atomic_up_to = inner.abilities, inner.library, inner.atomic_up_to
 
     async def around(self, operation: str, items: Sequence[Any], call: Call) -> Sequence[Any]:
         return await call(items)
@@ -56,6 +57,24 @@ class Wrapper(BatchStore):
 
     async def rename_many(self, items: Sequence[tuple[Key, Key]]) -> Sequence[StoreError | None]:
         return await self.around("rename", items, self.inner.rename_many)
+
+    async def locate_many(self, keys: Sequence[Key]) -> Sequence[Location | StoreError]:
+        return await self.around("locate", keys, self.inner.locate_many)
+
+    async def recall_many(self, keys: Sequence[Key]) -> Sequence[StoreError | None]:
+        return await self.around("recall", keys, self.inner.recall_many)
+
+    async def release_many(self, keys: Sequence[Key]) -> Sequence[StoreError | None]:
+        return await self.around("release", keys, self.inner.release_many)
+
+    async def deletable_many(self, keys: Sequence[Key]) -> Sequence[StoreError | None]:
+        return await self.inner.deletable_many(keys)
+
+    async def enclosing_locations(self) -> Sequence[str]:
+        return await self.inner.enclosing_locations()
+
+    async def cautions(self) -> Sequence[str]:
+        return await self.inner.cautions()
 
     def entries(self, prefix: Key = b"") -> AsyncGenerator[Sequence[Entry], None]:
         return self.inner.entries(prefix)

@@ -7,8 +7,9 @@ from archops.core.catalogue.versions import Version
 from archops.core.estate import Estate
 from archops.core.jobs.run import Run
 from archops.core.placement import Placement
+from archops.core.tape.recall import Recalling
 from archops.core.tasks import together
-from archops.storage.contract import Space, Store
+from archops.storage.contract import Ability, Space, Store
 from archops.storage.errors import Unreachable
 
 
@@ -30,6 +31,8 @@ class Batch:
     estate: Estate
     moved: int = 0
     staged: int = 0
+    recalls: dict[int, Recalling] = field(default_factory=dict)
+    """By store: its dealings with those whose copies may be offline."""
     _answers: dict[tuple[int, bool], Space | Unreachable | None] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -52,10 +55,12 @@ class Batch:
 
     async def open(self, store_id: int, *, as_source: bool = False) -> Store | Unreachable:
         """A store whose marker was checked for this batch."""
-        answer = await self.answer(store_id, as_source)
-        return (
-            answer if isinstance(answer, Unreachable) else self.run.reach.store(self.estate.stores[store_id])
-        )
+        if isinstance(answer := await self.answer(store_id, as_source), Unreachable):
+            return answer
+        store = self.run.reach.store(self.estate.stores[store_id])
+        if Ability.RECALL in store.abilities or Ability.LOCATE in store.abilities:
+            return self.recalls.setdefault(store_id, Recalling(store, store_id, self.run.reach))
+        return store
 
     async def vanished(self, store_id: int) -> Unreachable | None:
         """Check the marker again, before what the store said is believed."""

@@ -8,6 +8,7 @@ from archops.core.catalogue.transaction import Tx
 from archops.core.jobs.batch import Batch, Item
 from archops.core.jobs.lanes import Lane, name_hash
 from archops.core.jobs.operation import Operation, Record
+from archops.core.tape.planner import Planner
 from archops.core.tasks import task_group
 from archops.storage.errors import StoreError, Unreachable
 
@@ -18,6 +19,7 @@ class Driver:
     def __init__(self, operation: Operation) -> None:
         self.operation, self.run, self.lanes = operation, operation.run, operation.lanes
         self.engine = operation.engine
+        self.planner = Planner(operation)
         self._news = anyio.Event()
         self._planned = False
         self._served: set[Lane] = set()
@@ -57,6 +59,10 @@ class Driver:
 
     async def _serve(self, lane: Lane, group: TaskGroup) -> None:
         """Keep one lane busy. Each has its own task, so a store that hangs delays no other."""
+        if self.planner.concerns(lane):
+            while not self._planned:
+                await self._news.wait()
+            await self.planner.arrange(lane)
         while lane.waiting or not self._planned:
             news = self._news
             if lane.waiting and len(lane.batches) < self._concurrency(lane):
@@ -66,13 +72,16 @@ class Driver:
                     continue
                 if batch := await self.claim(lane):
                     group.start_soon(self._work, lane, batch)
-                if batch or fresh:
+                if batch or lane.fresh < fresh:
                     continue
             if lane.waiting or not self._planned:
                 await news.wait()
 
     async def _work(self, lane: Lane, batch: Batch) -> None:
-        await self.record(lane, batch, await self.operation.do(batch))
+        await self.planner.stage(lane, batch)
+        outcome = await self.operation.do(batch)
+        await self.planner.unstage(lane, batch)
+        await self.record(lane, batch, outcome)
         self.wake()
 
     def _settings(self, lane: Lane) -> list[tuple[int, int | None]]:
@@ -82,7 +91,8 @@ class Driver:
     def _concurrency(self, lane: Lane) -> int:
         if self.run.outranked or not lane.batches:
             return 1
-        return self.run.concurrency or min((n for n, _ in self._settings(lane)), default=_CONCURRENCY)
+        usual = min((n for n, _ in self._settings(lane)), default=_CONCURRENCY)
+        return self.run.concurrency or self.planner.readers(lane) or usual
 
     async def _hindrance(self, lane: Lane) -> tuple[int | None, Exception] | None:
         self._estate = estate = await self.engine.estate()
@@ -108,7 +118,7 @@ class Driver:
         limits = [rate for rate in (self.run.bwlimit, *(rate for _, rate in self._settings(lane))) if rate]
 
         def claim(tx: Tx) -> Batch | None:
-            items = self.lanes.next_items(tx, lane, operation.writes, min(limits, default=None))
+            items = self.planner.next_items(tx, lane, min(limits, default=None))
             versions, number = operation.load(tx, items), self.lanes.number()
             if operation.writes:
                 items = self._hold(tx, lane, number, {item: operation.name(item, versions) for item in items})
@@ -141,6 +151,8 @@ class Driver:
 
     async def record(self, lane: Lane, batch: Batch, outcome: Record) -> None:
         def record(tx: Tx) -> None:
+            for store in batch.recalls.values():
+                store.record(tx)
             outcome(tx)
             self.lanes.finish(tx, lane, batch.items)
             if self.operation.writes:

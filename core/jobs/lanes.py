@@ -38,6 +38,12 @@ class Lane:
     def waiting(self) -> int:
         return self.fresh + len(self.deferred)
 
+    def items(self, after: int, until: int | None, most: int, tx: Tx) -> list[Item]:
+        query = select(_i.id, _i.version_id, _i.path, _i.size).where(_i.lane_id == self.id, _i.id > after)
+        if until is not None:
+            query = query.where(_i.id <= until)
+        return list(map(Item._make, tx.rows(query.order_by(_i.id).limit(most))))
+
 
 def name_hash(key: bytes) -> int:
     """Names that any store might confuse hash alike. A chance collision only makes one wait."""
@@ -88,17 +94,14 @@ class Lanes:
         tx.insert(t.item, [{"lane_id": lane.id, "path": path, "size": size} for path, size in paths])
         self._grow(tx, lane, len(paths), sum(size for _, size in paths))
 
-    def next_items(self, tx: Tx, lane: Lane, in_memory: bool, limit: float | None) -> list[Item]:
-        """Take a batch's worth: about a pulse's, under a bandwidth `limit`."""
+    def next_items(
+        self, tx: Tx, lane: Lane, in_memory: bool, limit: float | None, until: int | None = None
+    ) -> list[Item]:
+        """Take a batch's worth: about a pulse's, under a bandwidth `limit`. `until` is the last id to take."""
         pace = self._run.engine.pace
         most = pace.items if in_memory else pace.reads
-        if fresh := bool(lane.fresh):
-            query = select(_i.id, _i.version_id, _i.path, _i.size).where(
-                _i.lane_id == lane.id, _i.id > lane.cursor
-            )
-            found = list(map(Item._make, tx.rows(query.order_by(_i.id).limit(most))))
-        else:
-            found = lane.deferred[:most]
+        fresh = bool(lane.fresh)
+        found = lane.items(lane.cursor, until, most, tx) if fresh else lane.deferred[:most]
         room, small_room, count = (
             min(pace.bytes, limit * pace.pulse if limit else pace.bytes),
             pace.small_bytes,
@@ -161,6 +164,11 @@ class Lanes:
 
     def unclaimed(self, lane: Lane) -> Any:
         """The condition for a lane's items that no batch has."""
-        return (_i.lane_id == lane.id) & (
-            (_i.id > lane.cursor) | among(_i.id, [item.id for item in lane.deferred])
-        )
+        running = [item.id for batch in lane.batches for item in batch.items]
+        return (_i.lane_id == lane.id) & ~among(_i.id, running)
+
+    def drop(self, tx: Tx, lane: Lane, which: Any) -> None:
+        """Take items out of the plan that no claim has looked at."""
+        count, size = tx.row(select(func.count(), func.sum(_i.size)).where(_i.lane_id == lane.id, which))
+        tx.run(t.item.delete().where(_i.lane_id == lane.id, which))
+        self._grow(tx, lane, -count, -(size or 0))

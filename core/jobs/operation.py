@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from sqlalchemy import ColumnElement, Select, literal, select
 
@@ -10,11 +10,14 @@ from archops.core.catalogue import tables as t
 from archops.core.catalogue.census import Spread
 from archops.core.catalogue.transaction import Tx
 from archops.core.catalogue.versions import Version, by_id
+from archops.core.estate import Estate
 from archops.core.jobs.batch import Batch, Item
 from archops.core.jobs.lanes import Lanes
 from archops.core.jobs.run import OMITTED, Run
 from archops.core.results import LISTED, JobResult
 from archops.core.scope import Scope
+from archops.core.sources import ranked
+from archops.storage.contract import Key
 from archops.storage.errors import Unreachable
 
 Record = Callable[[Tx], None]
@@ -22,6 +25,19 @@ Record = Callable[[Tx], None]
 
 UNFINISHED = ("failed", "blocked", "unchecked", "remaining", "below_level", "unlisted")
 """Counts that make the exit code 3."""
+
+
+class Read(NamedTuple):
+    """A copy that the work on an item is going to read."""
+
+    store_id: int
+    key: Key
+    proves: bool = False
+    """Whether a delete will rely on it, so that a cached copy will not do."""
+
+    @classmethod
+    def of(cls, version: Version, stores: Sequence[int], proves: bool = False) -> list["Read"]:
+        return [cls(s, version.copies[s].key, proves) for s in stores if s in version.copies]
 
 
 class Operation(ABC):
@@ -32,6 +48,8 @@ class Operation(ABC):
     """The counts of finished work, which a new plan leaves out and so a resumed job keeps."""
     writes: ClassVar[bool] = True
     """Whether it writes data, and so holds its names against other batches."""
+    reads_anywhere = True
+    """Whether a lane may read from other stores than those it `needs`."""
 
     def __init__(self, run: Run, lanes: Lanes) -> None:
         self.run, self.lanes, self.engine, self.params = run, lanes, run.engine, run.params
@@ -58,6 +76,20 @@ class Operation(ABC):
     def needs(self, store_id: int | None) -> Sequence[int]:
         """The stores without which a lane can do nothing."""
         return () if store_id is None else (store_id,)
+
+    async def reads(self, store_id: int | None, items: Sequence[Item]) -> list[Sequence[Read]]:
+        """For the recall planner: what each of a lane's items will read. The first on tape sets its place."""
+        ids = [item.version_id or 0 for item in items]
+        versions, estate = await self.engine.read(lambda tx: (by_id(tx, ids), tx.estate))
+        return [self.reads_of(estate, store_id, versions[each]) if each in versions else () for each in ids]
+
+    def reads_of(self, estate: Estate, store_id: int | None, version: Version) -> Sequence[Read]:
+        first = next(iter(estate.preferred(self.params)), None)
+        return Read.of(version, ranked(estate, version, first, self.run.reach.locating)[-1:])
+
+    def worth_a_mount(self, tx: Tx, store_id: int | None) -> ColumnElement[bool] | None:
+        """The condition for items that justify a mount; on other volumes nothing is read. None: all do."""
+        return None
 
     def load(self, tx: Tx, items: Sequence[Item]) -> dict[int, Version]:
         return by_id(tx, [item.version_id for item in items if item.version_id])

@@ -2,11 +2,12 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 from archops.core.engine import Engine
-from archops.core.estate import StoreView
-from archops.storage.contract import Content, Reading, Space, Store
+from archops.core.estate import Estate, StoreView
+from archops.storage.contract import Ability, Content, Library, Reading, Space, Store
 from archops.storage.errors import Hung, Unreachable
 from archops.storage.wrappers import WRITES, Call, Wrapper
 
@@ -16,6 +17,20 @@ _REMEMBER = 30.0
 
 class Resting(Unreachable):
     """The store would answer, but unattended work is to leave it alone for now."""
+
+
+def _locating(engine: Engine, estate: Estate) -> dict[int, Library | None]:
+    found = {}
+    for view in estate.present():
+        with suppress(Unreachable):
+            if Ability.LOCATE in (store := engine.store(view)).abilities:
+                found[view.id] = store.library
+    return found
+
+
+def libraries(engine: Engine, estate: Estate) -> dict[int, Library]:
+    """The stores whose reads are planned by volume. It asks their back ends, and touches no store."""
+    return {store_id: library for store_id, library in _locating(engine, estate).items() if library}
 
 
 class _Watched(Wrapper):
@@ -51,6 +66,18 @@ class Reach:
         """The stores that were wanted and could not be used."""
         self.hung = False
         """Whether a write timed out and may yet take effect."""
+        self.locating: set[int] = set()
+        """The stores whose copies may be offline, or only in a disk cache."""
+        self.libraries: dict[int, Library] = {}
+        """Of those, the ones whose reads are planned by volume."""
+        self.mounted: dict[int, list[str]] = {}
+        """By store: the volumes that it has had mounted last, one for each drive."""
+        self.pending: dict[int, str] = {}
+        """By store: what the store has yet to do in its own time, before the job can go on."""
+
+    def find_tapes(self, estate: Estate) -> None:
+        self.locating = set(_locating(self._engine, estate))
+        self.libraries = libraries(self._engine, estate)
 
     def store(self, view: StoreView) -> Store:
         return _Watched(self._engine.store(view), view.id, self)

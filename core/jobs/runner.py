@@ -27,6 +27,8 @@ from archops.storage.names import printable
 
 _ATTEMPTS = 6
 """How often a worker starts a job that breaks off with an error."""
+_TAPE_IS_SLOWER = 10
+"""How many times `retry_after` a worker waits for a recall, or for a write to reach its volume."""
 
 
 async def run_job(engine: Engine, find: Callable[[Tx], int], *, by_worker: bool) -> int:
@@ -87,6 +89,7 @@ class _Turn:
         }
         tx.run(t.problem.delete().where(t.problem.c.job_id == run.id, t.problem.c.verdict.not_in(carried)))
         self.operation.lanes.reset(tx, keep_progress=bool(carried))
+        run.reach.find_tapes(tx.estate)
 
     async def _beat(self, driver: Driver, scope: anyio.CancelScope) -> None:
         while True:
@@ -118,7 +121,7 @@ class _Turn:
             await run.write(end, last=True)
 
     def _outcome(self, tx: Tx) -> dict[str, Any]:
-        run = self.run
+        run, settings = self.run, tx.config.archive.worker
         if not self.finished:
             if run.by_worker:
                 return {"state": State.QUEUED}
@@ -133,7 +136,13 @@ class _Turn:
         if undone and run.by_worker and awaited:
             run.details["awaits"] = awaited
             names = ", ".join(f'"{tx.estate.stores[s].name}"' for s in awaited)
-            return self._wait(tx, names, f"waits for {names}", tx.config.archive.worker.retry_after)
+            return self._wait(tx, names, f"waits for {names}", settings.retry_after)
+        pending = [f'{what} in "{tx.estate.stores[s].name}"' for s, what in run.reach.pending.items()]
+        if undone and pending:
+            run.note(f"{' and '.join(pending)} are under way; with --detach, a worker waits for them")
+            if run.by_worker:
+                patience = min(settings.retry_after * _TAPE_IS_SLOWER, settings.retry_at_most_every)
+                return self._wait(tx, ", ".join(pending), f"waits for {', '.join(pending)}", patience)
         code = self.operation.exit_code(tx)
         summary = f"{run.title}: {report.summary(run.counts)}"
         if self.operation.holding_for is not None:

@@ -14,8 +14,8 @@ from archops.core.catalogue.versions import Version, load, parents
 from archops.core.engine import Engine
 from archops.core.errors import Refused, StoreUnreachable
 from archops.core.health import Verdict
-from archops.core.jobs.batch import Batch
-from archops.core.jobs.operation import Record
+from archops.core.jobs.batch import Batch, Item
+from archops.core.jobs.operation import Read, Record
 from archops.core.jobs.queue import Request
 from archops.core.landing import Landing
 from archops.core.operations.intake import Intake, must_not_hold_the_archive
@@ -79,6 +79,11 @@ class Adopt(Intake):
             tx, [entry for entry in entries if entry.key not in files and entry.key not in known]
         )
         return [(entry.key, 0) for entry in entries if entry.key in files and entry.info.kind == Kind.LINK]
+
+    async def reads(self, store_id: int | None, items: Sequence[Item]) -> list[Sequence[Read]]:
+        return [
+            [Read(store_id or 0, plain_key(self.params["collection"], item.path or b""))] for item in items
+        ]
 
     async def _foreign(self, batch: Batch, here: int, paths: Sequence[bytes]) -> dict[bytes, str]:
         """The paths that lie in another store, which a migration must not carry off."""

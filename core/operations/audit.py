@@ -3,8 +3,9 @@
 from collections import Counter
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
-from sqlalchemy import ColumnElement, case, select
+from sqlalchemy import ColumnElement, Select, case, select
 
 from archops.core import segments, verdicts
 from archops.core.catalogue import tables as t
@@ -12,9 +13,10 @@ from archops.core.catalogue.transaction import Tx
 from archops.core.catalogue.versions import Version, by_id
 from archops.core.engine import Engine
 from archops.core.errors import Refused
+from archops.core.estate import Estate
 from archops.core.health import Verdict
 from archops.core.jobs.batch import Batch, Item
-from archops.core.jobs.operation import Operation, Record
+from archops.core.jobs.operation import Operation, Read, Record
 from archops.core.jobs.queue import Request
 from archops.core.jobs.reach import Resting
 from archops.core.jobs.run import OMITTED
@@ -59,10 +61,25 @@ def holdings(tx: Tx, scope: Scope) -> dict[int, Counter[int]]:
     return {store_id: copies for store_id, copies in held.items() if copies}
 
 
+def wanted(
+    tx: Tx, scope: Scope, store_id: int, copies: Counter[int], everything: bool, on_tape: bool
+) -> Select[Any, Any]:
+    """The version id and size of the copies to read in one store."""
+    query = select(_c.version_id, _v.size).join(t.version).where(*scope.versions())
+    if everything:
+        return query.where(_c.store_id == store_id, _c.collection_id.in_(list(copies)))
+    ids = (
+        segments.due_on_tape(tx, store_id, copies, nearly=True)
+        if on_tape
+        else segments.due(tx, store_id, copies)
+    )
+    return query.where(_c.id.in_(ids))
+
+
 class Audit(Operation):
     result = AuditResult
     carried = ("ok", "corrupt", "missing")
-    writes = False
+    writes = reads_anywhere = False
 
     async def plan(self) -> None:
         scope = await self.engine.read(self.scope)
@@ -73,18 +90,26 @@ class Audit(Operation):
     def _queue(self, scope: Scope, store_id: int, copies: Counter[int], tx: Tx) -> None:
         """The most overdue first: by the time at which each copy's interval ends."""
         every = {c: tx.estate.collections[c].level.audit.every for c in copies}
-        query = select(_c.version_id, _v.size).join(t.version).where(*scope.versions())
+        query = wanted(
+            tx, scope, store_id, copies, "all" in self.params, store_id in self.run.reach.libraries
+        )
         query = query.where(_c.audit_job.is_distinct_from(self.run.id))
-        if self.params.get("all"):
-            query = query.where(_c.store_id == store_id, _c.collection_id.in_(list(copies)))
-        else:
-            query = query.where(_c.id.in_(segments.due(tx, store_id, copies)))
         ends = (
             _c.verdict_at + case(every, value=_c.collection_id)
             if len(set(every.values())) > 1
             else _c.verdict_at
         )
         self.lanes.add_versions(tx, store_id, query.order_by(ends, _c.id))
+
+    def reads_of(self, estate: Estate, store_id: int | None, version: Version) -> Sequence[Read]:
+        return Read.of(version, [store_id or 0])
+
+    def worth_a_mount(self, tx: Tx, store_id: int | None) -> ColumnElement[bool] | None:
+        """A copy that is only nearly due is read if its volume is mounted anyway."""
+        if "all" in self.params:
+            return None
+        overdue = segments.due_on_tape(tx, store_id or 0, tx.estate.collections)
+        return t.item.c.version_id.in_(select(_c.version_id).where(_c.id.in_(overdue)))
 
     def load(self, tx: Tx, items: Sequence[Item]) -> dict[int, Version]:
         """Nothing yet: nearly all copies are as recorded, and `do` needs little to see that."""

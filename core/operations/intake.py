@@ -35,6 +35,7 @@ def must_not_hold_the_archive(engine: Engine, directory: str) -> None:
 class Intake(Operation):
     result = IngestResult
     collection_id = 0
+    reads_anywhere = False
 
     async def scan(
         self, pages: AsyncGenerator[Sequence[Entry], None], store_id: int | None, prefix: bytes

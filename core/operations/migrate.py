@@ -17,10 +17,11 @@ from archops.core.catalogue.transaction import Tx
 from archops.core.catalogue.versions import Version
 from archops.core.engine import Engine
 from archops.core.errors import Refused
+from archops.core.estate import Estate
 from archops.core.health import DAMAGED, Mark
 from archops.core.jobs.batch import Batch
 from archops.core.jobs.lanes import Lanes
-from archops.core.jobs.operation import Operation, Record
+from archops.core.jobs.operation import Operation, Read, Record
 from archops.core.jobs.queue import Request
 from archops.core.jobs.run import Run
 from archops.core.landing import Blocked
@@ -30,6 +31,7 @@ from archops.core.results import MigrateResult
 from archops.core.scope import Scope
 from archops.core.stores import must_be_apart
 from archops.core.survey import survey
+from archops.core.tape import witnesses as tape
 from archops.core.transfer import Transfer
 from archops.core.verdicts import by_store
 from archops.storage.contract import Content, Info
@@ -76,11 +78,16 @@ class Migrate(Operation):
         self._holds = "hold" in self.params and not run.details.get("released")
         self._keeps = self._holds or "keep_source" in self.params
         self._target: int | None = None
+        self.reads_anywhere = "target" not in self.params
         self._apart: set[int] = set()
         self._checking = anyio.Lock()
 
     def needs(self, store_id: int | None) -> Sequence[int]:
         return [store for store in (store_id, self._target) if store]
+
+    def reads_of(self, estate: Estate, store_id: int | None, version: Version) -> Sequence[Read]:
+        others = [s for s in estate.good(version.marks, without=[store_id or 0]) if self._target in (None, s)]
+        return [*Read.of(version, others, proves=not self._keeps), *Read.of(version, [store_id or 0])]
 
     async def plan(self) -> None:
         def queue(tx: Tx) -> None:
@@ -107,6 +114,10 @@ class Migrate(Operation):
         versions = [version for version in batch.versions if source in version.copies]
         transfer = Transfer(batch, first=source)
         removal = Removal(batch, transfer, trim=self._target is None)
+        if self._target and not self._keeps:
+            for version, wait in (early := await tape.early(batch, self._target, versions)).items():
+                removal.stay(version, *wait)
+            versions = [version for version in versions if version not in early]
         placement = await batch.placement([self._target] if self._target else None)
         for view in batch.estate.present():
             if view.id != source and not view.refuses and self._target in (None, view.id):
@@ -172,6 +183,7 @@ class Migrate(Operation):
                     await batch.meter(landing.version.size)
             else:
                 word = "blocked" if isinstance(landing.error, Blocked) else "failed"
+                word = tape.WAITING if tape.under_way(batch, landing.error) else word
                 where = "" if landing.starved else f"no copy in {batch.name(target)}: "
                 removal.stay(landing.version, word, f"{where}{landing.error}")
         return witnesses

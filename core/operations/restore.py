@@ -15,9 +15,9 @@ from archops.core.catalogue.transaction import Tx
 from archops.core.catalogue.versions import Version
 from archops.core.engine import Engine
 from archops.core.errors import Refused
-from archops.core.jobs.batch import Batch
+from archops.core.jobs.batch import Batch, Item
 from archops.core.jobs.lanes import Lanes
-from archops.core.jobs.operation import Operation, Record
+from archops.core.jobs.operation import Operation, Read, Record
 from archops.core.jobs.queue import Request
 from archops.core.jobs.run import Run
 from archops.core.pipeline import Delivery
@@ -111,6 +111,13 @@ class Restore(Operation):
 
         await proofs.sweep(self._tree, self._staging, self.engine.presence.alive)
         await self.run.write(queue)
+
+    async def reads(self, store_id: int | None, items: Sequence[Item]) -> list[Sequence[Read]]:
+        """Nothing is recalled for a name that is taken, as by an earlier run."""
+        versions = await self.engine.read(partial(self.load, items=items))
+        there = await self._tree.exists_many([versions[item.version_id or 0].path for item in items])
+        reads = await super().reads(store_id, items)
+        return [() if isinstance(info, Info) else some for some, info in zip(reads, there, strict=True)]
 
     async def do(self, batch: Batch) -> Record:
         await shelving.settle(batch, batch.versions)

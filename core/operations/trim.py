@@ -5,11 +5,12 @@ from collections.abc import Sequence
 from archops.core import shelving
 from archops.core.catalogue.census import Spread
 from archops.core.catalogue.transaction import Tx
+from archops.core.catalogue.versions import Version
 from archops.core.engine import Engine
 from archops.core.estate import Estate
 from archops.core.health import Mark, Marks
 from archops.core.jobs.batch import Batch
-from archops.core.jobs.operation import Operation, Record
+from archops.core.jobs.operation import Operation, Read, Record
 from archops.core.jobs.queue import Request, unfinished
 from archops.core.placement import surplus
 from archops.core.removal import Removal
@@ -67,6 +68,10 @@ class Trim(Operation):
                 self.queue_spread(tx, store_id, spread, scope)
 
         await self.run.write(queue)
+
+    def reads_of(self, estate: Estate, store_id: int | None, version: Version) -> Sequence[Read]:
+        staying = estate.good(version.marks, without=[store_id or 0])
+        return [*Read.of(version, staying, proves=True), *Read.of(version, [store_id or 0])]
 
     async def do(self, batch: Batch) -> Record:
         here, estate = batch.store_id or 0, batch.estate
