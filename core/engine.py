@@ -100,8 +100,8 @@ class Engine:
                     await store.close()
             await engine.catalogue.close()
 
-    def _in_tx(
-        self, work: Callable[[Tx], T], actor: str | None, job_id: int | None
+    def in_tx(
+        self, work: Callable[[Tx], T], actor: str | None = None, job_id: int | None = None
     ) -> Callable[[Connection], T]:
         def whole(connection: Connection) -> T:
             tx = Tx(connection, self.config, self.clock.now(), actor or self.around.actor, job_id)
@@ -112,10 +112,10 @@ class Engine:
         return whole
 
     async def read(self, work: Callable[[Tx], T]) -> T:
-        return await self.catalogue.transact(self._in_tx(work, None, None), write=False)
+        return await self.catalogue.transact(self.in_tx(work), write=False)
 
     async def write(self, work: Callable[[Tx], T], actor: str | None = None, job_id: int | None = None) -> T:
-        return await self.catalogue.transact(self._in_tx(work, actor, job_id), write=True)
+        return await self.catalogue.transact(self.in_tx(work, actor, job_id), write=True)
 
     async def estate(self) -> Estate:
         return await self.read(lambda tx: tx.estate)
