@@ -6,6 +6,7 @@ Every scalar is read as text and converted by the schema, so `no`, `on` and `007
 import codecs
 import difflib
 import typing
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -30,8 +31,26 @@ def load(path: Path, schema: type[M]) -> M:
     return parse(read_text(path), schema, str(path))
 
 
-def read_text(path: Path) -> str:
-    """Decode UTF-8 or UTF-16, with or without a byte-order mark, and with any line end."""
+class _Dumper(yaml.SafeDumper):
+    def represent_str(self, data: str) -> yaml.ScalarNode:
+        return self.represent_scalar("tag:yaml.org,2002:str", data, "|" if "\n" in data.strip() else None)
+
+    def ignore_aliases(self, data: Any) -> bool:
+        return True
+
+
+_Dumper.add_representer(str, _Dumper.represent_str)
+
+
+def dump(fields: Mapping[str, Any]) -> str:
+    """YAML for people to read and change: paragraphs as blocks, and the innermost values on one line."""
+    return yaml.dump(
+        dict(fields), None, _Dumper, allow_unicode=True, sort_keys=False, default_flow_style=None, width=10**6
+    )
+
+
+def read_text(path: Path, otherwise: str | None = None) -> str:
+    """Decode UTF-8 or UTF-16, with or without a byte-order mark, and with any line end; else `otherwise`."""
     try:
         with path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)
@@ -45,6 +64,8 @@ def read_text(path: Path) -> str:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     else:
         encoding = "utf-8-sig"
+    if otherwise and encoding == "utf-8-sig" and data.decode(errors="ignore").encode() != data:
+        encoding = otherwise
     try:
         return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     except UnicodeDecodeError as error:

@@ -17,6 +17,15 @@ def exact_duration(seconds: float) -> str:
     return f"{seconds / units.parse_duration(f'1{unit}'):f}".rstrip("0").rstrip(".") + unit
 
 
+def plain_level(level: Level) -> dict[str, Any]:
+    """A level as a file holds it."""
+    values = level.model_dump(mode="json", exclude_none=True)
+    values["audit"]["every"] = exact_duration(level.audit.every)
+    if level.cold:
+        values["cold"]["after"] = exact_duration(level.cold.after)
+    return values
+
+
 def with_level(text: str, name: str, fields: Mapping[str, Any]) -> str:
     """Raise `ConfigError` if the level is not valid, or if adding it would change anything else."""
     try:

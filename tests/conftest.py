@@ -20,6 +20,7 @@ def _own_environment(monkeypatch, tmp_path):
     for name in ("NO_COLOR", "TEXTUAL_THEME", "ARCHOPS_THEME", "COLORFGBG", "SUDO_USER"):
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setenv("ARCHOPS_ARCHIVE", str(tmp_path / "archive"))
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
     monkeypatch.setenv("ARCHOPS_DEBUG", "1")
     faulthandler.dump_traceback_later(_LIMIT, exit=True, file=sys.__stderr__)
     yield

@@ -12,6 +12,7 @@ import click
 from archops import __version__
 from archops.console.cli import (
     collections,
+    drill,
     forecast,
     jobs,
     keeping,
@@ -32,7 +33,7 @@ SECTIONS: dict[str, list[click.Command]] = {
         moving.trim, keeping.restore,
     ],
     "Look and steer": [looking.status, looking.files, looking.show, looking.log, jobs.jobs, jobs.worker],
-    "Plan": [forecast.forecast],
+    "Plan and practise": [forecast.forecast, drill.drill],
 }  # fmt: skip
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from archops.console.cli import output
+from archops.console.cli import drill, output
 from archops.console.cli.invocation import Invocation, loading, plainly, until_signal
 from archops.console.cli.running import described
 from archops.core.errors import Refused
@@ -38,9 +38,8 @@ def open_console(call: Invocation) -> int:
     with loading():
         from archops.console.tui.app import run_console
 
-    if run_console(call.directory, read_only=call.read_only, ascii_only=call.ascii) == "demo":
-        return _demo(call, None)
-    return 0
+    wish = run_console(call.directory, read_only=call.read_only, ascii_only=call.ascii)
+    return _demo(call, None) if wish == "demo" else drill.choose_and_play(call) if wish == "drill" else 0
 
 
 @click.command()

@@ -3,6 +3,8 @@
 from typing import NamedTuple
 
 PAGES = ("overview", "stores", "files", "queues", "campaigns", "events", "forecast")
+DRILL = "drill"
+"""The eighth page, which only a drill has."""
 _JOBS = ("queues", "campaigns")
 _LISTS = PAGES[1:6]
 
@@ -21,6 +23,8 @@ class Action(NamedTuple):
     """The pages whose footer shows it; by default, all that have it."""
     changes: bool = True
     deletes: bool = False
+    drill: bool = False
+    """Whether only a drill has it."""
 
 
 def _look(
@@ -35,6 +39,15 @@ def _look(
     return Action(name, key, label, help, command, pages, None if shown else (), changes=False)
 
 
+def _drill(
+    name: str, key: str, label: str, help: str, order: str = "", pages: tuple[str, ...] = PAGES
+) -> Action:
+    return Action(
+        name, key, label, help, order, pages, () if pages == PAGES else None, bool(order), drill=True
+    )
+
+
+_D = (DRILL,)
 _S, _F, _O, _OC = ("stores",), ("files",), ("overview",), ("overview", "campaigns")
 _W = ("forecast",)
 ACTIONS = (
@@ -78,6 +91,23 @@ ACTIONS = (
     Action("worker", "W", "start worker", "Start a worker for the jobs that wait", "jobs resume", footer=()),
     _look("alerts", "enter", "alerts", "Show all alerts, each with its next step", "status", _O, shown=False),
     _look("open", "enter", "open", "Go deeper: details, or a job's report", "show C PATH, jobs show ID", _LISTS),
+    _drill("buy", "n", "buy", "Buy a store", "buy NAME PROFILE", _D),
+    _drill("service", "s", "technician", "Send a technician to the store", "service STORE", _D),
+    _drill("resources", "e", "resources", "Change its drives, staff or channels", "resources STORE N", _D),
+    _drill("policy", "l", "level", "Change a level's copies, sites and audits", "level NAME", _D),
+    _drill("route", "o", "route", "Choose the store for depositors and readers", "route QUEUE STORE", _D),
+    _drill("run", "P", "run", "Run the clock, or pause it; also Space, where that is free"),
+    _drill("next", "N", "next", "Run to the next event"),
+    _drill("step", "S", "step", "Step by as much as one second's run"),
+    _drill("faster", ">", "speed up", "Run faster, up to 10 days a second"),
+    _drill("slower", "<", "slow down", "Run slower, down to real time"),
+    _drill("hint", "H", "hint", "Show a hint"),
+    _drill("briefing", "B", "briefing", "Show the briefing, the objectives and the news"),
+    _drill("end", "E", "end", "Run to the end unattended, and show the debrief"),
+    _drill("fault", "F", "fault", "In the sandbox: strike with a fault", "fault KIND --store S"),
+    _drill("demand", "D", "demand", "In the sandbox: send depositors or readers", "deposit|request N"),
+    _drill("rewind", "left", "seek back", "In a replay: go back by a twentieth"),
+    _drill("skip", "right", "seek on", "In a replay: go on by a twentieth"),
     _look("filter", "/", "filter", "Filter the list; on Overview, find files"),
     _look("back", "escape", "back", "Drop the marks or the filter, or go back", shown=False),
     _look("copy", "y", "copy", "Copy the row to the clipboard (OSC 52)", pages=_LISTS, shown=False),
@@ -93,8 +123,8 @@ MOVES = (
 )
 
 
-def on(page: str) -> list[Action]:
-    return [action for action in ACTIONS if page in action.pages]
+def on(page: str, drill: bool = False) -> list[Action]:
+    return [a for a in ACTIONS if (page in a.pages or a.pages == PAGES) and (drill or not a.drill)]
 
 
 def key_name(action: Action) -> str:
@@ -105,18 +135,19 @@ def key_name(action: Action) -> str:
 
 def reference() -> str:
     """The text of docs/keys.md."""
-    rows = [f"| {keys} | all | {what} | |" for keys, what in MOVES]
-    for a in ACTIONS:
-        where = (
-            "all"
-            if a.pages == PAGES
-            else "lists"
-            if a.pages == _LISTS
-            else ", ".join(map(str.capitalize, a.pages))
-        )
-        command = f"`archops {a.command}`".replace("|", "\\|") if a.command else ""
-        rows.append(
-            f"| `{key_name(a)}` | {where} | {a.help}{' (deletes; asks first)' * a.deletes} | {command} |"
-        )
-    head = "# Keys\n\n`make snapshots` writes this page from the console's table of actions.\n\n"
-    return head + "| key | screen | does | command |\n| --- | --- | --- | --- |\n" + "\n".join(rows) + "\n"
+
+    def row(a: Action) -> str:
+        where = {PAGES: "all", _LISTS: "lists"}.get(a.pages) or ", ".join(map(str.capitalize, a.pages))
+        command = f"`{'archops ' * (not a.drill)}{a.command}`".replace("|", "\\|") if a.command else ""
+        return f"| `{key_name(a)}` | {where} | {a.help}{' (deletes; asks first)' * a.deletes} | {command} |"
+
+    lines = [
+        "# Keys\n\n`make snapshots` writes this page from the console's table of actions.\n",
+        "| key | screen | does | command |\n| --- | --- | --- | --- |",
+        *(f"| {keys} | all | {what} | |" for keys, what in MOVES),
+        *(row(action) for action in ACTIONS if not action.drill),
+        "\n## In a drill\n\n`8` opens the Drill screen.\n",
+        "| key | screen | does | [order](scenarios.md#orders) |\n| --- | --- | --- | --- |",
+        *(row(action) for action in ACTIONS if action.drill),
+    ]
+    return "\n".join(lines) + "\n"

@@ -22,23 +22,18 @@ from archops.core.errors import ArchopsError
 from archops.core.surroundings import Surroundings
 
 
-class ConsoleApp(App[str]):
-    """Its result is "demo" if the user asked for that."""
-
+class Themed(App[str]):
     TITLE = "archops"
-    CSS_PATH = "console.tcss"
+    CSS_PATH = Path(__file__).with_name("console.tcss")
     BINDINGS: ClassVar[list[BindingType]] = [Binding("ctrl+c", "quit", priority=True)]
     HORIZONTAL_BREAKPOINTS = [(0, "-narrow"), (120, "-wide")]  # noqa: RUF012
     VERTICAL_BREAKPOINTS = [(0, "-short"), (32, "-tall")]  # noqa: RUF012
     ALLOW_SELECT = False
 
-    def __init__(
-        self, directory: Path, around: Surroundings | None = None, *,
-        read_only: bool = False, ascii_only: bool = False, hint: str = "",
-    ) -> None:  # fmt: skip
+    def __init__(self, ascii_only: bool) -> None:
         super().__init__()
-        self._where = directory, around or Surroundings(), read_only
-        self._hint, self._ascii = hint, [look.AsciiFilter()] * ascii_only
+        self._ascii = [look.AsciiFilter()] * ascii_only
+        self._in_terminal = False
         self.animation_level = "none"
         self.register_theme(look.DARK)
         self.register_theme(look.LIGHT)
@@ -50,10 +45,43 @@ class ConsoleApp(App[str]):
     def get_theme_variable_defaults(self) -> dict[str, str]:
         return look.DARK.variables
 
-    async def on_mount(self) -> None:
+    def on_load(self) -> None:
         look.ASCII_ONLY.set(bool(self._ascii))
-        self.feed = Feed(*self._where, self._changed)
-        self.frame = Frame(self.feed, self._hint)
+        loop = asyncio.get_running_loop()
+
+        def leave() -> None:
+            self.exit()
+            loop.call_later(5, os._exit, 0)  # writes to a terminal that is gone may never return
+
+        for number in (signal.SIGHUP, signal.SIGTERM) * self._in_terminal:
+            loop.add_signal_handler(number, leave)
+
+    def run_in_terminal(self) -> str | None:
+        self._in_terminal = True
+        result = self.run()
+        if self.return_code:
+            raise ArchopsError(
+                "the console broke down. Jobs go on, and no stored file was harmed. Please report it."
+            )
+        return result
+
+
+class ConsoleApp(Themed):
+    """Its result is "demo" or "drill" if the user asked for that."""
+
+    def __init__(
+        self, directory: Path, around: Surroundings | None = None, *,
+        read_only: bool = False, ascii_only: bool = False, hint: str = "",
+    ) -> None:  # fmt: skip
+        super().__init__(ascii_only)
+        self._where, self._hint = (directory, around or Surroundings(), read_only), hint
+
+    def _make_frame(self) -> Frame:
+        return Frame(Feed(*self._where, self._changed), self._hint)
+
+    async def on_mount(self) -> None:
+        self.frame = self._make_frame()
+        self.feed = self.frame.feed
         await self.push_screen(self.frame)
         self.feed.start()
 
@@ -77,37 +105,20 @@ class ConsoleApp(App[str]):
         if screen is not self.frame:
             return
         page = self.frame.page
-        for n, name in enumerate(actions.PAGES, 1):
+        for n, name in enumerate(self.frame.pages, 1):
             yield SystemCommand(f"Go to {name.capitalize()}", f"key {n}", partial(self.frame.turn_to, name))
-        for action in actions.on(page.NAME):
-            why = page.why_not(action)
-            how = f"not now: {why}" if why else action.command and f"archops {action.command}"
+        for action in self.frame.actions():
+            why = page.hindrance(action)
+            how = (
+                f"not now: {why}"
+                if why
+                else action.command and "archops " * (not action.drill) + action.command
+            )
             yield SystemCommand(
                 action.help, f"key {actions.key_name(action)}   {how}", partial(page.perform, action)
             )
 
 
-class _InTerminal(ConsoleApp):
-    CSS_PATH = "console.tcss"
-
-    def on_load(self) -> None:
-        loop = asyncio.get_running_loop()
-
-        def leave() -> None:
-            self.exit()
-            loop.call_later(5, os._exit, 0)  # writes to a terminal that is gone may never return
-
-        for number in (signal.SIGHUP, signal.SIGTERM):
-            loop.add_signal_handler(number, leave)
-
-
 def run_console(directory: Path, *, read_only: bool, ascii_only: bool, hint: str = "") -> str | None:
-    app = _InTerminal(
-        directory, read_only=read_only, ascii_only=ascii_only or look.terminal_is_ascii(), hint=hint
-    )
-    result = app.run()
-    if app.return_code:
-        raise ArchopsError(
-            "the console broke down. Jobs go on, and no stored file was harmed. Please report it."
-        )
-    return result
+    ascii_only = ascii_only or look.terminal_is_ascii()
+    return ConsoleApp(directory, read_only=read_only, ascii_only=ascii_only, hint=hint).run_in_terminal()

@@ -2,12 +2,15 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
+from contextlib import AbstractAsyncContextManager
 from pathlib import Path
+from typing import Any
 
 import anyio
 from anyio.abc import TaskGroup
 
-from archops.core import overview, status
+from archops.core import orders, overview, status
+from archops.core.catalogue.transaction import Tx
 from archops.core.engine import Engine
 from archops.core.errors import ArchopsError, NoArchive, first_cause
 from archops.core.overview import Overview
@@ -32,6 +35,8 @@ def explain(error: BaseException) -> str:
 
 class Feed:
     """`changed` is called whenever `overview`, `trouble` or `absent` may have changed."""
+
+    simulated = False
 
     def __init__(
         self, directory: Path, around: Surroundings, read_only: bool, changed: Callable[[], None]
@@ -60,6 +65,16 @@ class Feed:
         if self._engine is None:
             raise ArchopsError(self.trouble or "the archive is not open yet.")
         return self._engine
+
+    def now(self) -> float:
+        return self.around.clock.now()
+
+    async def order(self, verb: str, /, **values: Any) -> Any:
+        """Every change to the archive goes through here."""
+        return await orders.carry_out(self.engine, verb, **values)
+
+    def _open(self) -> AbstractAsyncContextManager[Engine]:
+        return Engine.open(self.directory, self.around, read_only=self.read_only)
 
     def start(self) -> None:
         self._task = asyncio.create_task(self._run())
@@ -104,9 +119,7 @@ class Feed:
                 while True:
                     wanted = self._take_wish()
                     try:
-                        async with Engine.open(
-                            self.directory, self.around, read_only=self.read_only
-                        ) as self._engine:
+                        async with self._open() as self._engine:
                             self.absent = False
                             await self._watch(wanted)
                     except Exception as error:
@@ -127,6 +140,9 @@ class Feed:
         self.trouble = trouble
         self._changed()
 
+    def _look(self, tx: Tx) -> Overview:
+        return overview.look(tx, self.engine, self._down, self._covered)
+
     async def _watch(self, wanted: bool) -> None:
         engine, seen, tick, stale = self.engine, None, 0, 0
         while True:
@@ -140,9 +156,7 @@ class Feed:
                     or edition != seen
                     or stale >= (_BUSY_TICKS if busy else _IDLE_TICKS)
                 ):
-                    self.overview = await engine.read(
-                        lambda tx: overview.look(tx, engine, self._down, self._covered)
-                    )
+                    self.overview = await engine.read(self._look)
                     seen, stale = edition, 0
                     self._report(None)
                 self._survey_if_due(tick)

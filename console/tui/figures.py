@@ -71,14 +71,22 @@ def plot(rates: Sequence[float], cells: int, rows: int) -> list[Line]:
     room = max(cells - 11, 1)
     each = max(min(room // max(len(rates), 1), 3), 1)
     values = [value for value in rates for _ in range(each)][-room:]
-    top = max(values, default=0) or 1
-    lines = []
-    for row in reversed(range(rows)):
-        label = format_rate(top) if row == rows - 1 and any(values) else "0" if row == 0 else ""
-        eighths = (min(max(round(value / top * rows * 8) - row * 8, row == 0), 8) for value in values)
-        columns = "".join(_RISING[n] for n in eighths).rjust(room)
-        lines.append(line(dim(f"{label:>9} "), Span("│", "track"), Span(columns, "work")))
-    return lines
+    top = max(values, default=0)
+    labels = {rows - 1: "0"} | ({0: format_rate(top)} if top else {})
+    return [
+        line(dim(f"{labels.get(n, ''):>9} "), Span("│", "track"), " " * (room - len(values)), row)
+        for n, row in enumerate(columns(values, top, rows, "work"))
+    ]
+
+
+def columns(values: Sequence[float], top: float, rows: int, tone: str) -> list[Line]:
+    """A cell for each value, in which `top` fills all the rows."""
+
+    def cell(value: float, row: int) -> str:
+        floor = (row == 0) * (2 if value and rows == 1 else 1)
+        return _RISING[min(max(round(value / (top or 1) * rows * 8) - row * 8, floor), 8)]
+
+    return [line(Span("".join(cell(value, row) for value in values), tone)) for row in reversed(range(rows))]
 
 
 def outlook(job: Job, now: float) -> Span:

@@ -1,6 +1,8 @@
 """The screen around the pages: header, tabs, notices, the filter, the footer and the keys."""
 
+from collections.abc import Sequence
 from datetime import datetime
+from typing import ClassVar
 
 from textual import events
 from textual.app import ComposeResult
@@ -10,6 +12,7 @@ from textual.widgets import Input
 
 from archops.config.units import counted
 from archops.console.tui import actions
+from archops.console.tui.actions import Action
 from archops.console.tui.dialogs.base import entry
 from archops.console.tui.feed import Feed
 from archops.console.tui.pages.campaigns import CampaignsPage
@@ -24,10 +27,6 @@ from archops.console.tui.text import Line, Span, dim, joined, line, spread, widt
 from archops.console.tui.widgets.lines import Lines
 from archops.core.jobs.report import summary
 
-PAGE_TYPES = {
-    page.NAME: page
-    for page in (OverviewPage, StoresPage, FilesPage, QueuesPage, CampaignsPage, EventsPage, ForecastPage)
-}
 _MOVES = {"j": "down", "k": "up", "g": "home", "G": "end"} | {
     key: key for key in ("down", "up", "pagedown", "pageup", "home", "end")
 }
@@ -35,12 +34,18 @@ _MOVES = {"j": "down", "k": "up", "g": "home", "G": "end"} | {
 
 class Frame(Screen[None]):
     AUTO_FOCUS = ""
+    PAGES: ClassVar[Sequence[type[Page]]] = (
+        OverviewPage, StoresPage, FilesPage, QueuesPage, CampaignsPage, EventsPage, ForecastPage,
+    )  # fmt: skip
+    ALWAYS: ClassVar[Sequence[str]] = ("help", "quit")
+    """The actions at the footer's right end."""
+    NEVER: ClassVar[Sequence[str]] = ()
 
     def __init__(self, feed: Feed, hint: str) -> None:
         super().__init__()
         self.feed = feed
-        self._pages: dict[str, Page] = {name: page(self) for name, page in PAGE_TYPES.items()}
-        self.page = self._pages[actions.PAGES[0]]
+        self.pages: dict[str, Page] = {page.NAME: page(self) for page in self.PAGES}
+        self.page = self.pages[actions.PAGES[0]]
         self._notice = hint, "work"
         self._followed: set[int] = set()
         draws = self._header, self._tabs, self._trouble, self._notices, self._footer
@@ -92,7 +97,7 @@ class Frame(Screen[None]):
 
     def turn_to(self, page: str, filter: str | None = None) -> None:
         self.page.display = False
-        self.page = self._pages[page]
+        self.page = self.pages[page]
         self.page.display = True
         if filter is not None:
             self.page.set_filter(filter)
@@ -135,11 +140,20 @@ class Frame(Screen[None]):
             self.say("")
         if key in _MOVES and self.page.is_mounted:
             self.page.move(_MOVES[key])
-        elif key and key in "1234567"[: len(actions.PAGES)]:
-            self.turn_to(actions.PAGES[int(key) - 1])
-        elif action := next((each for each in actions.on(self.page.NAME) if each.key == key), None):
+        elif key and key in "123456789"[: len(self.pages)]:
+            self.turn_to(list(self.pages)[int(key) - 1])
+        elif action := self._action_for(key):
             self.page.perform(action)
         self.redraw_bars()
+
+    def actions(self) -> list[Action]:
+        return actions.on(self.page.NAME, self.feed.simulated)
+
+    def why_not(self, action: Action) -> str | None:
+        return None
+
+    def _action_for(self, key: str | None) -> Action | None:
+        return next((each for each in self.actions() if each.key == key), None)
 
     def _header(self, cells: int, _: int) -> list[Line]:
         overview, facts = self.feed.overview, [Span("read-only", "mark")] * self.feed.read_only
@@ -155,7 +169,7 @@ class Frame(Screen[None]):
             facts.append(
                 Span(counted(alerts, "alert"), "bad" if grave else "warn") if alerts else dim("no alerts")
             )
-        facts.append(Span(f"{datetime.fromtimestamp(self.feed.around.clock.now()):%H:%M}"))
+        facts.append(Span(f"{datetime.fromtimestamp(self.feed.now()):%H:%M}"))
         name = overview.status.name if overview else ""
         return [spread(line(Span("archops  ", "key"), Span(name, "strong")), joined(facts, "   "), cells)]
 
@@ -163,8 +177,10 @@ class Frame(Screen[None]):
         tabs = [
             line(Span(f" {n} {name.capitalize()} ", "tab")) if name == self.page.NAME
             else line(Span(f" {n} ", "key"), dim(f"{name.capitalize()} "))
-            for n, name in enumerate(actions.PAGES, 1)
+            for n, name in enumerate(self.pages, 1)
         ]  # fmt: skip
+        if width(joined(tabs, "")) > cells:
+            tabs = [[*tab[:-1], Span(tab[-1].text.rstrip(), tab[-1].style)] for tab in tabs]
         return [joined(tabs, " " * (width(joined(tabs, " ")) <= cells))]
 
     def _trouble(self, cells: int, _: int) -> list[Line]:
@@ -183,8 +199,8 @@ class Frame(Screen[None]):
         return rows[:4] if message else []
 
     def _footer(self, cells: int, _: int) -> list[Line]:
-        def shown(action: actions.Action) -> Line:
-            off = self.page.why_not(action) is not None
+        def shown(action: Action) -> Line:
+            off = self.page.hindrance(action) is not None
             return line(
                 Span(actions.key_name(action), "track" if off else "key"),
                 Span(f" {action.label}", "track" if off else "dim"),
@@ -194,8 +210,9 @@ class Frame(Screen[None]):
             return [
                 line(Span("Enter", "key"), dim(" keep the filter  "), Span("Esc", "key"), dim(" drop it"))
             ]
-        here = [a for a in actions.on(self.page.NAME) if a.footer is None or self.page.NAME in a.footer]
-        own, always = [shown(a) for a in here[:-2]], joined(shown(a) for a in here[-2:])
+        here = [a for a in self.actions() if a.name not in (*self.ALWAYS, *self.NEVER)]
+        own = [shown(a) for a in here if a.footer is None or self.page.NAME in a.footer]
+        always = joined(shown(a) for a in self.actions() if a.name in self.ALWAYS)
         while own and width(joined(own)) + width(always) + 2 > cells:
             own.pop()
         return [spread(joined(own), always, cells)]

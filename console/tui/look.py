@@ -29,7 +29,8 @@ ASCII_ONLY: ContextVar[bool] = ContextVar("ascii_only", default=False)
 
 _PLAIN = {
     "─═╴╶╸╺▔": "-", "│┃║▊▎▕▏": "|", "╭╮╰╯┌┐└┘┏┓┗┛├┤┬┴┼": "+", "█▉▋▌▍▇▆━": "#", "▓▅▄": "=", "▒▃▂": ":",
-    "░▁·": ".", "…": "~", "●◆": "*", "○": "o", "✗": "X", "▲↑": "^", "▼↓": "v", "▶›→": ">", "‹←": "<", "▀🔎": " ",
+    "░▁·": ".", "…": "~", "‖": "|", "●◆": "*", "○": "o", "✗": "X", "▲↑": "^", "▼↓": "v", "▶›→": ">", "‹←": "<",
+    "▀🔎": " ",
 }  # fmt: skip
 _TO_ASCII = {ord(glyph): plain for glyphs, plain in _PLAIN.items() for glyph in glyphs}
 
@@ -82,5 +83,6 @@ def styles(dark: bool) -> dict[str, Style]:
         "key": Style(color=theme.primary, bold=True),
         "mark": Style(color=theme.accent, bold=True),
         "tab": Style(color=theme.primary, bold=True, reverse=True),
+        "banner": Style(color=theme.accent, bold=True, reverse=True),
         "cursor": Style(bgcolor=theme.panel, bold=True),
     }

@@ -13,6 +13,7 @@ from archops.sim.forecast import exact
 from archops.sim.forecast.model import SECTOR, Interval, build, rate
 
 if TYPE_CHECKING:
+    from archops.core.estate import StoreView
     from archops.core.observed import Observed, StoreRecord
 
 HORIZON = 25 * YEAR
@@ -172,9 +173,9 @@ def guesswork(scenario: LossScenario) -> list[str]:
     ]
 
 
-def _profile(record: "StoreRecord") -> tuple[str, str]:
+def profile_of(view: "StoreView") -> tuple[str, str]:
     """A store's profile, and why."""
-    settings, media = record.view.settings, record.view.domains.get("media", "").lower()
+    settings, media = view.settings, view.domains.get("media", "").lower()
     if media in forecast_cost.shipped().profiles:
         return media, "its media"
     if settings.type == "hsm" or settings.cold or "tape" in media:
@@ -186,7 +187,7 @@ def cost_scenario(seen: "Observed") -> tuple[CostScenario, list[Assumption]]:
     files, systems, sources = _collection(seen), [], []
     every = min(max(seen.level.audit.every, forecast_cost.MONTH), 1000 * YEAR)
     for record in holders(seen)[: forecast_cost.MAX_SYSTEMS]:
-        name, (profile, why) = record.view.name, _profile(record)
+        name, (profile, why) = record.view.name, profile_of(record.view)
         per_year = files.file_size / SECTOR * YEAR
         likely, low, high = (min(each * per_year, 1) for each in sector_rate(record.damaged, record.watched))
         systems.append(

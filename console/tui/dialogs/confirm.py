@@ -51,7 +51,7 @@ class Confirm(Dialog):
             line(dim("working…")) if self._busy else keys(("Enter", "go ahead"), *trial, ("Esc", "cancel"))
         )
         wrong = wrap(f"✗ {self._wrong}", cells, "bad", "  ") if self._wrong else []
-        return [*wrong, [], *wrap(f"$ {self._command}", cells, "dim", "  "), hints]
+        return [*wrong, [], *(wrap(f"$ {self._command}", cells, "dim", "  ") if self._command else []), hints]
 
     def _complain(self, complaint: str) -> None:
         self._wrong, self._busy = complaint, False

@@ -129,9 +129,9 @@ class Form(Dialog):
 
     @property
     def command(self) -> str:
-        return command_line(
-            *self._command, *(word for each in self._fields for word in each.words(self._text(each)))
-        )
+        """Empty for a form that has no command line."""
+        words = [word for each in self._fields for word in each.words(self._text(each))]
+        return command_line(*self._command, *words) if self._command else ""
 
     def _label(self, field: Field, cells: int, _: int) -> list[Line]:
         focused = self.focused is not None and self.focused.id == field.name
@@ -142,7 +142,7 @@ class Form(Dialog):
         return wrap(f"✗ {self._wrong[1]}", cells, "bad", "  ") if self._wrong and wrong else []
 
     def _foot(self, cells: int, _: int) -> list[Line]:
-        command = wrap(f"$ {self.command}", cells, "dim", "  ")
+        command = wrap(f"$ {self.command}", cells, "dim", "  ") if self.command else []
         choose = [("←→", "choose")] * any(field.choices for field in self._fields)
         hints = keys(
             ("Enter", self._verb), *[("↑↓", "field")] * (len(self._fields) > 1), *choose, ("Esc", "cancel")

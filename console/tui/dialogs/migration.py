@@ -11,9 +11,8 @@ from archops.console.tui.dialogs.confirm import Confirm, Trial
 from archops.console.tui.dialogs.form import Field, Form, Values, command_line, switch
 from archops.console.tui.dialogs.requests import BWLIMIT, any_collection, stores
 from archops.console.tui.text import Line, Span, line, wrap
-from archops.core import decisions, migration_plan
-from archops.core.estate import Mode
-from archops.core.jobs import dispatch, queue, report
+from archops.core import migration_plan
+from archops.core.jobs import report
 from archops.core.operations import migrate
 from archops.core.results import Job, MigrationPlan
 
@@ -52,11 +51,11 @@ def choose(page: "Page", source: str | None) -> None:
 
     async def submit(v: Values) -> Callable[[], None]:
         options = {name: v[name] for name in ("collection", "keep_source", "hold")}
-        request = await migrate.request(page.engine, v["source"], v["target"], **options)
+        await migrate.request(page.engine, v["source"], v["target"], **options)
         plan = await migration_plan.plan(
             page.engine, v["source"], v["target"], v["collection"], v["keep_source"]
         )
-        return partial(page.open, _Review(page, v, request, plan, form.command).dialog())
+        return partial(page.open, _Review(page, v, plan, form.command).dialog())
 
     intro = "Moves one store's copies to another. Nothing happens until you have seen the plan."
     page.open(
@@ -73,16 +72,8 @@ def choose(page: "Page", source: str | None) -> None:
 
 
 class _Review:
-    def __init__(
-        self, page: "Page", values: Values, request: queue.Request, plan: MigrationPlan, command: str
-    ) -> None:
-        self._page, self._values, self._request, self._plan, self._command = (
-            page,
-            values,
-            request,
-            plan,
-            command,
-        )
+    def __init__(self, page: "Page", values: Values, plan: MigrationPlan, command: str) -> None:
+        self._page, self._values, self._plan, self._command = page, values, plan, command
         self._sample: int | None = None
 
     def dialog(self) -> Confirm:
@@ -114,25 +105,17 @@ class _Review:
         return [line(Span("Sample passed: ", "good"), f"{report.summary(job.counts)} and read back{pace}.")]
 
     async def _try(self) -> None:
-        v, engine = self._values, self._page.engine
-        sample = await migrate.request(
-            engine, v["source"], v["target"], collection=v["collection"], sample=_SAMPLE
-        )
-        self._sample = await dispatch.detach(engine, sample, v["bwlimit"])
+        values = {name: self._values[name] for name in ("source", "target", "collection", "bwlimit")}
+        self._sample = await self._page.feed.order("migrate", **values, sample=_SAMPLE)
         self._page.feed.hurry()
 
     async def _go(self) -> None:
-        await self._page.file([self._request], self._values["bwlimit"], show="campaigns")
+        await self._page.file("migrate", self._values, show="campaigns")
 
 
 async def drain(page: "Page", name: str) -> None:
-    request = await migrate.request(page.engine, name, None)
     plan = await migration_plan.plan(page.engine, name, None, None)
-
-    async def go() -> None:
-        await page.engine.write(lambda tx: decisions.set_mode(tx, name, Mode.DRAINING))
-        await page.file([request], show="campaigns")
-
+    go = partial(page.file, "store drain", {"store": name}, show="campaigns")
     command = command_line("store", "drain", name)
     page.open(Confirm(page.feed, f"Drain {name}", partial(_plan_lines, plan, False), name, command, go))
 
@@ -140,7 +123,7 @@ async def drain(page: "Page", name: str) -> None:
 async def release(page: "Page", job: Job) -> None:
     source = job.params["store"]
     plan = await migration_plan.plan(page.engine, source, job.params["target"], job.params.get("collection"))
-    go = partial(dispatch.steer, page.engine, queue.release, job.id)
+    go = partial(page.feed.order, "jobs release", job=job.id)
     command = command_line("jobs", "release", str(job.id))
     page.open(
         Confirm(page.feed, f"Release job {job.id}", partial(_plan_lines, plan, False), source, command, go)

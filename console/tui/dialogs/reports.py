@@ -139,9 +139,11 @@ def checks(found: Sequence[Check], cells: int) -> list[Line]:
     return lines
 
 
-def help(page: str, why_not: Callable[[actions.Action], str | None], cells: int) -> list[Line]:
+def help(
+    here: Sequence[actions.Action], why_not: Callable[[actions.Action], str | None], cells: int
+) -> list[Line]:
     rows: list[list[Span | str]] = [[Span(keys, "key"), what, ""] for keys, what in actions.MOVES]
-    for action in sorted(actions.on(page), key=lambda action: len(action.pages)):
+    for action in sorted(here, key=lambda action: (not action.drill, len(action.pages))):
         why = why_not(action)
         what = dim(f"{action.label}: {why}") if why else Span(action.help + " (deletes)" * action.deletes)
         rows.append([Span(actions.key_name(action), "key"), what, dim(action.command)])

@@ -1,7 +1,7 @@
 """The dialogs that file jobs. A worker does the work."""
 
 import os
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from archops.config.units import counted, parse_duration, parse_rate, parse_time
@@ -10,9 +10,8 @@ from archops.console.tui.dialogs.confirm import Confirm
 from archops.console.tui.dialogs.form import ANY, Field, Form, Values, command_line, switch
 from archops.console.tui.text import wrap
 from archops.core.errors import Refused
-from archops.core.jobs.queue import Request
-from archops.core.operations import adopt, audit, ingest, repair, replicate, restore, trim
-from archops.core.scope import Scope, Selection
+from archops.core.operations import trim
+from archops.core.scope import Scope
 
 if TYPE_CHECKING:
     from archops.console.tui.pages.page import Page
@@ -45,13 +44,14 @@ def _level(page: "Page") -> Field:
 
 
 def _job_form(
-    page: "Page", title: str, command: Sequence[str], fields: Sequence[Field], intro: str,
-    request: Callable[[Values], Awaitable[Request]],
-) -> None:  # fmt: skip
-    async def submit(values: Values) -> None:
-        await page.file([await request(values)], values["bwlimit"])
+    page: "Page", command: Sequence[str], fields: Sequence[Field], intro: str, **fixed: object
+) -> None:
+    """The fields have the names of the order's values."""
 
-    page.open(Form(page.feed, title, command, [*fields, BWLIMIT], submit, intro=intro))
+    async def submit(values: Values) -> None:
+        await page.file(command[0], {**values, **fixed})
+
+    page.open(Form(page.feed, command[0].capitalize(), command, [*fields, BWLIMIT], submit, intro=intro))
 
 
 def start_ingest(page: "Page") -> None:
@@ -63,12 +63,7 @@ def start_ingest(page: "Page") -> None:
         _level(page),
         switch("checksum", "Read all", "--checksum", hint="even files that look unchanged"),
     ]
-    _job_form(
-        page, "Ingest", ["ingest"], fields, "Copies a directory's contents in. The directory is never changed.",
-        lambda v: ingest.request(
-            page.engine, v["directory"], v["collection"], level=v["level"], checksum=v["checksum"]
-        ),
-    )  # fmt: skip
+    _job_form(page, ["ingest"], fields, "Copies a directory's contents in. The directory is never changed.")
 
 
 def start_adopt(page: "Page", store: str | None) -> None:
@@ -77,10 +72,7 @@ def start_adopt(page: "Page", store: str | None) -> None:
         Field("store", "Store", store or "", flag="--store", choices=stores(page)),
         _level(page),
     ]
-    _job_form(
-        page, "Adopt", ["adopt"], fields, "Catalogues a folder that is in a store already. Nothing is moved.",
-        lambda v: adopt.request(page.engine, v["collection"], v["store"], level=v["level"]),
-    )  # fmt: skip
+    _job_form(page, ["adopt"], fields, "Catalogues a folder that is in a store already. Nothing is moved.")
 
 
 def start_audit(page: "Page", store: str | None) -> None:
@@ -91,31 +83,18 @@ def start_audit(page: "Page", store: str | None) -> None:
         switch("unknown", "Unknown files", "--unknown", hint="list what the catalogue does not know"),
         Field("time_limit", "Time limit", hint="none; or like 2h", flag="--time-limit", parse=parse_duration),
     ]
-
-    def request(v: Values) -> Awaitable[Request]:
-        selection = Selection(v["store"], v["collection"])
-        return audit.request(
-            page.engine, selection, all=v["all"], unknown=v["unknown"], time_limit=v["time_limit"]
-        )
-
-    _job_form(page, "Audit", ["audit"], fields, "Reads copies from their disks, and changes none.", request)
+    _job_form(page, ["audit"], fields, "Reads copies from their disks, and changes none.")
 
 
 def start_repair(page: "Page", store: str | None) -> None:
     bad = sum(each.bad for each in page.overview.status.stores if each.state not in ("lost", "retired"))
-    _job_form(
-        page, "Repair", ["repair"], [_any_store(page, store), any_collection(page)],
-        f"{counted(bad, 'copy')} known to be bad. The bytes that a repair replaces stay in quarantine.",
-        lambda v: repair.request(page.engine, Selection(v["store"], v["collection"])),
-    )  # fmt: skip
+    intro = f"{counted(bad, 'copy')} known to be bad. The bytes that a repair replaces stay in quarantine."
+    _job_form(page, ["repair"], [_any_store(page, store), any_collection(page)], intro)
 
 
 def start_replicate(page: "Page") -> None:
     fields = [Field("to", "To", flag="--to", choices=[ANY, *stores(page)]), any_collection(page)]
-    _job_form(
-        page, "Replicate", ["replicate"], fields, "Makes the copies that levels ask for.",
-        lambda v: replicate.request(page.engine, Selection(None, v["collection"]), to=v["to"]),
-    )  # fmt: skip
+    _job_form(page, ["replicate"], fields, "Makes the copies that levels ask for.")
 
 
 def _path_flags(paths: Sequence[bytes]) -> list[str]:
@@ -133,29 +112,26 @@ def start_restore(page: "Page", marked: Marked) -> None:
         Field("as_of", "As of", hint="now; or like 2026-03-01T14:30", flag="--as-of", parse=parse_time),
     ]
     what = counted(len(paths), "path") if paths and all(paths) else "the collection"
-    _job_form(
-        page, "Restore", ["restore", *_path_flags(paths)], fields,
-        f"Writes {what} into a directory, verified. Other bytes there are never overwritten.",
-        lambda v: restore.request(page.engine, _selection(v["collection"], paths), v["destination"], as_of=v["as_of"]),
-    )  # fmt: skip
+    intro = f"Writes {what} into a directory, verified. Other bytes there are never overwritten."
+    fields = fields[:1] if page.feed.simulated else fields
+    _job_form(page, ["restore", *_path_flags(paths)], fields, intro, path=_paths(paths))
 
 
-def _selection(collection: str, paths: Sequence[bytes]) -> Selection:
-    return Selection(None, collection, paths if all(paths) else ())
+def _paths(paths: Sequence[bytes]) -> list[str]:
+    return list(map(os.fsdecode, paths)) if all(paths) else []
 
 
 async def check_marked(page: "Page", kind: str, marked: Marked) -> None:
     """Audit or repair some files at once: neither can lose anything."""
-    requests = [
-        await (
-            audit.request(page.engine, each, all=True)
-            if kind == "audit"
-            else repair.request(page.engine, each)
+    for collection, paths in marked.items():
+        values = {
+            "collection": collection,
+            "path": _paths(paths),
+            **({"all": True} if kind == "audit" else {}),
+        }
+        await page.file(
+            kind, values, command=command_line(kind, "--collection", collection, *_path_flags(paths))
         )
-        for each in (_selection(collection, paths) for collection, paths in marked.items())
-    ]
-    collection, paths = next(iter(marked.items()))
-    await page.file(requests, command=command_line(kind, "--collection", collection, *_path_flags(paths)))
 
 
 async def start_trim(page: "Page") -> None:
@@ -165,7 +141,7 @@ async def start_trim(page: "Page") -> None:
     plan = list(wording.trim_plan(totals))
 
     async def go() -> None:
-        await page.file([await trim.request(page.engine, Selection())])
+        await page.file("trim", {})
 
     page.open(
         Confirm(

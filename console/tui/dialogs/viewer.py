@@ -23,6 +23,10 @@ class Viewer(Dialog):
         with self.box(self._heading, ["viewer"]):
             yield Lines(self._window)
 
+    def draw_anew(self) -> None:
+        self._drawn = 0, []
+        self.redraw()
+
     @property
     def _room(self) -> int:
         return max(self.app.size.height - 6, 1)

@@ -24,6 +24,11 @@ class Welcome(Dialog):
                 "archops demo",
                 lambda: self.app.exit("demo"),
             ),
+            "r": (
+                "Run a drill: practise on a simulated archive",
+                "archops drill",
+                lambda: self.app.exit("drill"),
+            ),
             "q": ("Quit", "", lambda: self.app.exit()),
         }
         if feed.read_only:

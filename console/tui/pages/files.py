@@ -18,7 +18,7 @@ from archops.console.tui.pages.page import Host
 from archops.console.tui.text import Column, Line, Part, Span, dim, joined, line, spread
 from archops.console.tui.widgets.grid import Row
 from archops.console.tui.widgets.lines import Lines
-from archops.core import browse, decisions, health
+from archops.core import browse, health
 from archops.core.browse import FileFilter, FileRow
 from archops.core.catalogue.transaction import Tx
 from archops.core.estate import StoreView
@@ -159,7 +159,7 @@ class FilesPage(PagedPage):
         collection, levels = estate.collection(self.grid.current.collection), estate.config.archive.levels
 
         async def submit(v: Values) -> None:
-            await self.engine.write(lambda tx: decisions.set_collection(tx, collection.name, **v))
+            await self.feed.order("collection set", collection=collection.name, **v)
             self.host.say(
                 "The level is set. A running `archops worker` follows it; or press c to copy, T to trim."
             )

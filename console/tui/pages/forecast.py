@@ -24,7 +24,7 @@ from archops.console.tui.pages import forecast_panels as panels
 from archops.console.tui.pages.page import Host, Page
 from archops.console.tui.text import Line, dim, line, wrap
 from archops.console.tui.widgets.lines import Lines
-from archops.core import levels, observed
+from archops.core import observed
 from archops.core.errors import Refused
 from archops.core.observed import Observed
 
@@ -241,7 +241,8 @@ class ForecastPage(Page):
         stores = [name for name in self._names() if name in policy.stores]
 
         async def submit(v: Values) -> None:
-            self.host.say("\n".join(await levels.adopt(self.engine, v["name"], copies, every, stores, like)))
+            wanted = {"copies": copies, "every": every, "stores": ",".join(stores), "like": like}
+            self.host.say("\n".join(await self.feed.order("forecast adopt", **v, **wanted)))
 
         command = ["forecast", "adopt", "--copies", str(copies), "--every", exact_duration(every)]
         command += ["--stores", ",".join(stores), "--like", like]

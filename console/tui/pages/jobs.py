@@ -1,6 +1,5 @@
 """What the Queues and Campaigns screens share: the steering of the job under the cursor."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -13,8 +12,7 @@ from archops.console.tui.dialogs.requests import BWLIMIT
 from archops.console.tui.dialogs.viewer import Viewer
 from archops.console.tui.pages.lists import ListPage
 from archops.console.tui.text import wrap
-from archops.core.catalogue.transaction import Tx
-from archops.core.jobs import dispatch, queue
+from archops.core.jobs import dispatch
 from archops.core.results import Job
 
 _STEP = 10
@@ -39,31 +37,25 @@ class JobsPage(ListPage):
         }
         return None if allowed.get(action.name, not self.job.ended) else f"job {self.job.id} is {state}"
 
-    def _steer(self, order: Callable[[Tx, int], None], done: str, verb: str, *flags: str) -> None:
-        command = command_line("jobs", verb, str(self.job.id), *flags)
+    def _steer(self, verb: str, done: str, **values: int) -> None:
+        flags = [word for name, value in values.items() for word in (f"--{name}", str(value))]
         self.call(
-            partial(dispatch.steer, self.engine, order, self.job.id),
-            f"Job {self.job.id} {done}.\n$ {command}",
+            partial(self.feed.order, f"jobs {verb}", job=self.job.id, **values),
+            f"Job {self.job.id} {done}.\n$ {command_line('jobs', verb, str(self.job.id), *flags)}",
         )
 
     def do_pause(self) -> None:
         if self.job.state in ("paused", "interrupted"):
-            self._steer(queue.resume, "is resumed", "resume")
+            self._steer("resume", "is resumed")
         else:
-            self._steer(queue.pause, "is paused", "pause")
+            self._steer("pause", "is paused")
 
     def do_retry(self) -> None:
-        self._steer(queue.retry, "is queued again", "retry")
+        self._steer("retry", "is queued again")
 
     def _shift(self, step: int) -> None:
         priority = min(max(self.job.priority + step, 0), 100)
-        self._steer(
-            partial(queue.tune, priority=priority),
-            f"has priority {priority}",
-            "set",
-            "--priority",
-            str(priority),
-        )
+        self._steer("set", f"has priority {priority}", priority=priority)
 
     def do_sooner(self) -> None:
         self._shift(_STEP)
@@ -74,7 +66,7 @@ class JobsPage(ListPage):
     def do_cancel(self) -> None:
         job = self.job
         plan = partial(wrap, f"{job.title}\nWhat it has done stays done, and t runs the rest later.")
-        go = partial(dispatch.steer, self.engine, queue.cancel, job.id)
+        go = partial(self.feed.order, "jobs cancel", job=job.id)
         self.open(
             Confirm(
                 self.feed, f"Cancel job {job.id}", plan, "", command_line("jobs", "cancel", str(job.id)), go
@@ -85,7 +77,7 @@ class JobsPage(ListPage):
         job = self.job
 
         async def submit(values: Values) -> None:
-            await dispatch.steer(self.engine, lambda tx, job_id: queue.tune(tx, job_id, **values), job.id)
+            await self.feed.order("jobs set", job=job.id, **values)
 
         concurrency, priority = str(job.concurrency or ""), str(job.priority)
         fields = [

@@ -1,6 +1,6 @@
 """What all pages share: the actions that work everywhere, and the way to file a request."""
 
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import ClassVar, Protocol
 
@@ -16,20 +16,23 @@ from archops.console.tui.dialogs.viewer import Viewer
 from archops.console.tui.feed import Feed
 from archops.console.tui.look import DARK, LIGHT
 from archops.console.tui.widgets.lines import Lines
-from archops.core import stores
 from archops.core.engine import Engine
 from archops.core.errors import ArchopsError
-from archops.core.jobs import dispatch, queue
-from archops.core.jobs.queue import Request
+from archops.core.jobs import dispatch
 from archops.core.overview import Overview
 
 _NEED_A_WORKER = ("queued", "interrupted", "waiting")
 
 
 class Host(Protocol):
-    """The screen around the pages."""
+    """The screen around the pages. It may carry an action out in their stead, by a method of the same name."""
 
     feed: Feed
+
+    def actions(self) -> list[Action]:
+        """Those of the page in view."""
+
+    def why_not(self, action: Action) -> str | None: ...
 
     def say(self, message: str, tone: str = "") -> None: ...
 
@@ -92,26 +95,25 @@ class Page(Container):
 
         self.feed.call(whole, partial(self.host.say, tone="bad"))
 
-    async def file(
-        self,
-        wanted: Sequence[Request],
-        bwlimit: int | None = None,
-        *,
-        show: str | None = None,
-        command: str = "",
-    ) -> None:
-        for request in wanted:
-            self.host.follow(job_id := await dispatch.detach(self.engine, request, bwlimit))
-            if show:
-                self.host.turn_to(show)
-            self.host.say(f"Job {job_id} is queued: {request.title}" + (command and f"\n$ {command}"))
+    async def file(self, verb: str, values: Values, *, show: str | None = None, command: str = "") -> None:
+        """Give an order that files a job."""
+        job = await dispatch.job(self.engine, await self.feed.order(verb, **values))
+        self.host.follow(job.id)
+        if show:
+            self.host.turn_to(show)
+        self.host.say(f"Job {job.id} is queued: {job.title}" + (command and f"\n$ {command}"))
+
+    def hindrance(self, action: Action) -> str | None:
+        return self.host.why_not(action) or (
+            None if action.drill and action.pages != (self.NAME,) else self.why_not(action)
+        )
 
     def perform(self, action: Action) -> None:
-        if why := self.why_not(action):
+        if why := self.hindrance(action):
             self.host.say(f"Cannot {action.label}: {why}.", "warn")
             return
         try:
-            getattr(self, f"do_{action.name}")()
+            (getattr(self.host, f"do_{action.name}", None) or getattr(self, f"do_{action.name}"))()
         except ArchopsError as error:
             self.host.say(str(error), "bad")
 
@@ -136,7 +138,7 @@ class Page(Container):
 
     def do_add_store(self) -> None:
         async def submit(v: Values) -> None:
-            warnings = await stores.add(self.engine, v["name"], v["location"], v["site"], {})
+            warnings = await self.feed.order("store add", **v)
             said = "".join(f" Warning: {warning}." for warning in warnings[:1])
             self.host.say(f'Added store "{v["name"]}".{said}', "warn" if warnings else "")
 
@@ -176,7 +178,7 @@ class Page(Container):
         async def resume() -> None:
             for job in self.overview.jobs:
                 if job.state in _NEED_A_WORKER:
-                    await dispatch.steer(self.engine, queue.resume, job.id)
+                    await self.feed.order("jobs resume", job=job.id)
 
         self.call(resume, "A worker is starting.\n$ archops jobs resume")
 
@@ -196,7 +198,12 @@ class Page(Container):
         self.app.action_command_palette()
 
     def do_help(self) -> None:
-        self.open(Viewer(f"Keys on {self.NAME.capitalize()}", partial(reports.help, self.NAME, self.why_not)))
+        self.open(
+            Viewer(
+                f"Keys on {self.NAME.capitalize()}",
+                partial(reports.help, self.host.actions(), self.hindrance),
+            )
+        )
 
     def do_quit(self) -> None:
         self.app.exit()

@@ -1,6 +1,6 @@
 """Screen 2: the stores."""
 
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 from textual.app import ComposeResult
@@ -20,7 +20,7 @@ from archops.console.tui.pages.page import Host
 from archops.console.tui.text import Column, Line, Part, Span, dim, line, wrap
 from archops.console.tui.widgets.grid import Row
 from archops.console.tui.widgets.lines import Lines
-from archops.core import decisions, events, stores
+from archops.core import decisions, events
 from archops.core.estate import Mode
 from archops.core.overview import MINUTES, Overview
 from archops.core.results import Event, StoreStatus
@@ -161,7 +161,7 @@ class StoresPage(ListPage):
 
     def do_test_store(self) -> None:
         async def test(name: str) -> None:
-            found = await stores.test(self.engine, name)
+            found = await self.feed.order("store test", store=name)
             self.host.say("")
             self.open(
                 Viewer(f"Test of {name}", partial(reports.checks, found), command_line("store", "test", name))
@@ -201,35 +201,33 @@ class StoresPage(ListPage):
 
         async def submit(values: Values) -> None:
             if changed := {f.name: values[f.name] or "" for f in fields if (values[f.name] or "") != f.value}:
-                await stores.configure(self.engine, name, changed)
+                await self.feed.order(
+                    "store set", store=name, settings=[f"{k}={v}" for k, v in changed.items()]
+                )
 
         intro = "Running jobs follow at once. The worker keeps to the time windows."
         self.open(
             Form(self.feed, f"Edit {name}", ["store", "set", name], fields, submit, intro=intro, verb="save")
         )
 
-    def _decide(self, name: str, mode: Mode) -> Awaitable[None]:
-        return self.engine.write(lambda tx: decisions.set_mode(tx, name, mode))
-
     def do_offline(self) -> None:
         name = self.store.name
         mode = Mode.OFFLINE if self.overview.estate.store(name).mode == Mode.ONLINE else Mode.ONLINE
         self.call(
-            partial(self._decide, name, mode), f'"{name}" is {mode}.\n$ {command_line("store", mode, name)}'
+            partial(self.feed.order, f"store {mode}", store=name),
+            f'"{name}" is {mode}.\n$ {command_line("store", mode, name)}',
         )
 
-    def _confirm(
-        self, title: str, plan: str, word: str, verb: str, go: Callable[[], Awaitable[None]]
-    ) -> None:
+    def _confirm(self, title: str, plan: str, word: str, verb: str) -> None:
         command = command_line("store", verb, self.store.name)
+        go = partial(self.feed.order, f"store {verb}", store=self.store.name)
         self.open(Confirm(self.feed, title, partial(wrap, plan), word, command, go))
 
     def do_clear(self) -> None:
         s = self.store
         plan = f'"{s.name}" is suspect: {s.reason}.\n'
         plan += "Once cleared, its good copies count again and the worker repairs the rest."
-        go = partial(self.engine.write, partial(decisions.clear_suspect, name=s.name))
-        self._confirm(f"Clear {s.name}", plan, "", "clear", go)
+        self._confirm(f"Clear {s.name}", plan, "", "clear")
 
     def do_drain(self) -> None:
         self.call(partial(migration.drain, self, self.store.name))
@@ -238,7 +236,7 @@ class StoresPage(ListPage):
         name = self.store.name
         plan = f'"{name}" goes out of use for good. Nothing in it is touched.'
         plan += f" Its {counted(self.store.copies, 'copy')} can never count again." * bool(self.store.copies)
-        self._confirm(f"Retire {name}", plan, name, "retire", partial(self._decide, name, Mode.RETIRED))
+        self._confirm(f"Retire {name}", plan, name, "retire")
 
     def do_lose(self) -> None:
         s = self.store
@@ -246,6 +244,4 @@ class StoresPage(ListPage):
             f'The {counted(s.copies, "copy")} in "{s.name}" stop counting, and new ones are due elsewhere: a running '
             "`archops worker` makes them, or press c. Nothing is deleted, and o brings the store back."
         )
-        self._confirm(
-            f"Declare {s.name} lost", plan, s.name, "lost", partial(self._decide, s.name, Mode.LOST)
-        )
+        self._confirm(f"Declare {s.name} lost", plan, s.name, "lost")

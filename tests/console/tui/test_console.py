@@ -7,7 +7,7 @@ from textual import events
 
 from archops.config.units import DAY
 from archops.console.tui import actions
-from archops.console.tui.frame import PAGE_TYPES
+from archops.console.tui.drill.frame import DrillFrame
 from archops.core.jobs import queue
 from archops.core.operations import audit, migrate
 from archops.core.scope import Selection
@@ -23,10 +23,14 @@ async def stocked(world):
 
 
 def test_every_action_has_one_key_and_a_method_on_its_pages():
-    for name in actions.PAGES:
-        here = actions.on(name)
+    for page in DrillFrame.PAGES:
+        here = actions.on(page.NAME, drill=True)
         assert len({action.key for action in here}) == len(here)
-        assert [action.name for action in here if not hasattr(PAGE_TYPES[name], f"do_{action.name}")] == []
+        assert [
+            a.name
+            for a in here
+            if not hasattr(DrillFrame if a.pages == actions.PAGES and a.drill else page, f"do_{a.name}")
+        ] == []
 
 
 def test_the_key_page_is_the_table_of_actions(request):

@@ -1,0 +1,1 @@
+"""The files of drills: scenarios, equipment, orders and recordings. docs/drills.md explains them."""

@@ -1,0 +1,1 @@
+"""What a drill adds to the console: a banner, a clock, an eighth screen and a debrief."""
