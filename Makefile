@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test faults lint bench snapshots
+.PHONY: demo test faults soak lint bench snapshots
 
 .venv/ready: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
@@ -16,6 +16,9 @@ test: .venv/ready
 
 faults: .venv/ready
 	$(BIN)/pytest -q -n auto -m slow
+
+soak: .venv/ready
+	SOAK=1 $(BIN)/pytest -q -n auto tests/sim/drill
 
 lint: .venv/ready
 	$(BIN)/ruff check .

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar, cast
 
 from anyio.lowlevel import cancel_shielded_checkpoint, checkpoint
-from sqlalchemy import Connection, StaticPool, create_engine
+from sqlalchemy import Connection, NullPool, create_engine
 
 from archops.core.catalogue import tables as t
 from archops.core.catalogue.database import Catalogue, atomically
@@ -19,6 +19,11 @@ _NEW = f"""
     FROM event AS e LEFT JOIN store AS s ON s.id = e.store_id LEFT JOIN collection AS c ON c.id = e.collection_id
     WHERE e.id > ? ORDER BY e.id
 """
+
+_DATABASES = create_engine(
+    "sqlite://", connect_args={"isolation_level": None, "check_same_thread": False}, poolclass=NullPool
+)
+"""Each connection is a database of its own. They share only their compiled statements."""
 
 
 class Logged(NamedTuple):
@@ -41,8 +46,7 @@ class MemoryCatalogue(Catalogue):
 
     def __init__(self, logged: Callable[[Logged], None]) -> None:
         self.path, self.read_only, self._logged, self._last = Path(":memory:"), False, logged, 0
-        settings = {"isolation_level": None, "check_same_thread": False}
-        self._memory = create_engine("sqlite://", connect_args=settings, poolclass=StaticPool).connect()
+        self._memory = _DATABASES.connect()
         self._raw = cast(sqlite3.Connection, self._memory.connection.driver_connection)
         self._raw.execute("PRAGMA foreign_keys=ON")
         self.call(lambda connection: t.metadata.create_all(connection, checkfirst=False), write=True)
@@ -69,4 +73,3 @@ class MemoryCatalogue(Catalogue):
 
     async def close(self) -> None:
         self._memory.close()
-        self._memory.engine.dispose()

@@ -91,6 +91,8 @@ class Drill:
             return self.world.loop.run(self.desk.carry_out(order), self.scenario.duration)
         except TimeoutError:
             raise Refused("the drill ended first.") from None
+        finally:
+            self.samples.append(self._figures())
 
     def read(self, work: Callable[[Tx], T]) -> T:
         """Look at the catalogue. It changes nothing in the drill's course."""

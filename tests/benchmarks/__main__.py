@@ -6,7 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tests.benchmarks import console, forecast, throughput
+from tests.benchmarks import console, drills, forecast, throughput
 
 ALL = {
     each.__name__: each
@@ -17,6 +17,7 @@ ALL = {
         throughput.memory,
         console.console,
         forecast.forecasts,
+        drills.drills,
     )
 }
 

@@ -23,6 +23,7 @@ GUARDS = [
     (2, "core/health.py", "place is not None and place in places", "False", "one_inode"),
     (2, "storage/local/syscalls.py", "os.O_DIRECTORY | os.O_NOFOLLOW", "os.O_DIRECTORY", "link_inside_a_store"),
     (3, "core/pipeline.py", "answer.digest != delivery.version.digest", "False", "read_back_differs"),
+    (3, "core/pipeline.py", "answer.digest != delivery.version.digest", "False", "truth_shows_no_harm"),
     (3, "storage/local/syscalls.py", "dirty, self._dirty = self._dirty, set()", "return", "power_cut"),
     (4, "core/landing.py", "answer.digest != landing.version.digest", "False", "strangers_file_at_the_target"),
     (4, "core/landing.py", "and not (attended and self._mend)", "and False", "may_be_an_edit"),
@@ -36,6 +37,7 @@ GUARDS = [
     (6, "core/verdicts.py", "stamps.get(finding.copy.id) == finding.copy.stamp", "True", "finding_is_dropped"),
     (7, "core/verdicts.py", "for store_id in newly_bad:", "for store_id in ():", "leaves_a_suspect_store"),
     (8, "core/operations/restore.py", "for delivery in wanted if delivery.info]", "for delivery in wanted]", "garbles"),
+    (8, "core/pipeline.py", 'if self.version.digest not in (b"", digest):', "if False:", "truth_shows_no_reader"),
     (9, "storage/names.py", "if text.isprintable() else", "if True else", "names_reach_the_terminal"),
 ]  # fmt: skip
 
