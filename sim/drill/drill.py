@@ -153,6 +153,10 @@ class Drill:
 
     def _figures(self) -> Sample:
         self.world.bill()
+        return self.present()
+
+    def present(self) -> Sample:
+        """With the cost as last billed, since a bill at a time of the screen's choosing would change the total."""
         world, known = self.world, self.read(census.files_by_health)
         queued = sum(store.queued for store in world.stores.values())
         return Sample(

@@ -132,9 +132,9 @@ class Session:
             for name, store in world.stores.items()
         ]  # fmt: skip
         self.glance = Glance(
-            drill.now, plants, list(drill.samples), world.spent, drill.traffic.delays(), drill.traffic.waiting(),
-            dict(drill.traffic.routes), sorted(drill.desk.awaited.values()), list(self._alarms.all),
-            self._alarms.hint, drill.orders[-1] if drill.orders else None,
+            drill.now, plants, [*drill.samples, drill.present()], world.spent, drill.traffic.delays(),
+            drill.traffic.waiting(), dict(drill.traffic.routes), sorted(drill.desk.awaited.values()),
+            list(self._alarms.all), self._alarms.hint, drill.orders[-1] if drill.orders else None,
         )  # fmt: skip
 
     async def advance(self, to: float, urgency: Urgency | None = None) -> bool:
