@@ -35,3 +35,17 @@ suspect:
   copies: 100
   percent: 5
   all_of: 10
+
+# The worker puts a backup of the catalogue in the stores this often, and keeps the last few.
+backups:
+  every: 1d
+  keep: 3
+
+# Who is told of damage, lost files, store trouble, late audits and ended campaigns.
+# Try a contact with: archops alerts test
+# alerts:
+#   contacts:
+#     ops: {{url: "mailto://example.org?smtp=mail.example.org&from=archops@example.org&to=ops@example.org"}}
+#     curator: {{command: /usr/local/bin/page-curator, collections: [photos]}}
+
+# metrics: {{file: /var/lib/node_exporter/archops.prom}}

@@ -138,8 +138,12 @@ def write(path: Path, text: str) -> None:
     finally:
         draft.unlink(missing_ok=True)
     for folder in (path.parent, path.parent.parent):
-        fd = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(fd)
-        finally:
-            os.close(fd)
+        flush_directory(folder)
+
+
+def flush_directory(folder: Path) -> None:
+    fd = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(fd)
+    finally:
+        os.close(fd)

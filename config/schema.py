@@ -1,9 +1,11 @@
 """What archive.yaml and stores/NAME.yaml may hold. docs/configuration.md explains each key."""
 
 import re
+import shlex
 import unicodedata
 from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self
+from urllib.parse import parse_qs, urlsplit
 
 from pydantic import (
     AfterValidator,
@@ -121,6 +123,73 @@ class WorkerSettings(Section):
     jobs: int = Field(default=4, ge=1, le=64)
 
 
+Topic = Annotated[
+    Literal["damage", "lost", "unreachable", "suspect", "overdue", "campaign"], _text(str.lower)
+]
+
+
+def _absolute(path: str) -> str:
+    if not path.startswith("/"):
+        raise ValueError(f"{path!r} must be an absolute path")
+    return path
+
+
+def _no_password(url: str) -> str:
+    parts = urlsplit(url)
+    if "://" not in url:
+        raise ValueError("it must be an Apprise URL, like mailto://example.org?to=ops@example.org")
+    if parts.password or {"pass", "password", "token"} & parse_qs(parts.query.lower()).keys():
+        raise ValueError("it holds a secret; keep the URL elsewhere, and name that with url_env or url_file")
+    return url
+
+
+Absolute = Annotated[str, AfterValidator(_absolute)]
+
+
+class Manifests(Section):
+    check: bool = True
+    check_every: Duration = 30 * units.DAY
+
+
+class Backups(Section):
+    enabled: bool = True
+    every: Duration | None = None
+    keep: int = Field(default=3, ge=1, le=1000)
+    stores: Annotated[tuple[Name, ...], Commas] = ()
+
+
+class Contact(Section):
+    url: Annotated[str, AfterValidator(_no_password)] | None = None
+    url_env: str | None = None
+    url_file: Absolute | None = None
+    command: Annotated[tuple[str, ...], _text(shlex.split)] = ()
+    collections: Annotated[tuple[str, ...], Commas] = ()
+    about: Annotated[tuple[Topic, ...], Commas] = ()
+
+    @model_validator(mode="after")
+    def _one_way(self) -> Self:
+        if sum(map(bool, (self.url, self.url_env, self.url_file, self.command))) != 1:
+            raise ValueError("a contact needs exactly one of url, url_env, url_file and command")
+        return self
+
+
+class Alerts(Section):
+    enabled: bool = True
+    group_for: Duration = 300
+    timeout: Patience = 30
+    contacts: dict[Name, Contact] = {}
+
+    @property
+    def active(self) -> dict[str, Contact]:
+        return self.contacts if self.enabled else {}
+
+
+class Metrics(Section):
+    enabled: bool = True
+    file: Absolute | None = None
+    every: Duration = 60
+
+
 class ArchiveSettings(Section):
     format: Format = FORMAT
     id: Name
@@ -131,6 +200,10 @@ class ArchiveSettings(Section):
     sites: dict[Name, Site] = {}
     suspect: Suspect = Field(default_factory=Suspect)
     worker: WorkerSettings = Field(default_factory=WorkerSettings)
+    manifests: Manifests = Field(default_factory=Manifests)
+    backups: Backups = Field(default_factory=Backups)
+    alerts: Alerts = Field(default_factory=Alerts)
+    metrics: Metrics = Field(default_factory=Metrics)
 
 
 class StoreSettings(Section):

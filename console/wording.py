@@ -32,8 +32,9 @@ def headline(r: JobResult) -> str:
     match r:
         case results.IngestResult():
             more = _some(
-                failed=r.failed, below_their_level=r.below_level, skipped=len(r.skipped) + r.skipped_omitted
-            )
+                matched_the_manifest=r.verified, failed=r.failed, missing=r.missing, invalid=r.invalid,
+                below_their_level=r.below_level, skipped=len(r.skipped) + r.skipped_omitted,
+            )  # fmt: skip
             return f"{counted(r.added, 'file')} added, {r.unchanged:,} unchanged{more}"
         case results.AuditResult():
             found = f"{r.ok:,} ok, {r.corrupt:,} corrupt, {r.missing:,} missing"
@@ -85,7 +86,9 @@ def closing(r: JobResult) -> Iterator[str]:
         yield "Nothing was due. To read every copy now: archops audit --all"
     if isinstance(r, results.IngestResult) and r.kind == "adopt" and r.added:
         yield "To make the further copies that the level asks for: archops replicate"
-    if r.exit_code == 1 and not getattr(r, "suspected_rot", 0):
+    if isinstance(r, results.IngestResult) and (r.mismatched or r.missing or r.invalid):
+        yield "Not all came as its manifest says. Get the right files, and run this again."
+    elif r.exit_code == 1 and not getattr(r, "suspected_rot", 0):
         then = (
             "files --health lost" if getattr(r, "lost", 0) else "status" if r.kind == "repair" else "repair"
         )

@@ -20,10 +20,12 @@ from archops.core.results import (
     RestoreResult,
     Status,
     StoreStatus,
+    VerifyResult,
 )
 
 if TYPE_CHECKING:
     from archops.core.archive import Archive
+    from archops.core.exchange.verify import verify
 
 __all__ = [
     "Alert",
@@ -44,10 +46,14 @@ __all__ = [
     "RestoreResult",
     "Status",
     "StoreStatus",
+    "VerifyResult",
+    "verify",
 ]
 
 
 def __getattr__(name: str) -> Any:
     if name == "Archive":  # loads SQLModel, which `archops --help` must not wait for
         return import_module("archops.core.archive").Archive
+    if name == "verify":
+        return import_module("archops.core.exchange.verify").verify
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -92,20 +92,32 @@ class Archive:
 
     async def ingest(
         self, directory: Where, collection: str, *, level: str | None = None, checksum: bool = False,
+        manifest: Where | None = None, bag: str | None = None,
         bwlimit: int | None = None, progress: Progress | None = None,
     ) -> IngestResult:  # fmt: skip
-        """Copy a directory's contents in. With `checksum`, read even the files that look unchanged."""
+        """Copy a directory's contents in. With `checksum`, read even the files that look unchanged.
+
+        A file that does not match `manifest` is left out. `bag` is as for `ingest --bag`.
+        """
         request = await ingest.request(
-            await self._current(), directory, collection, level=level, checksum=checksum
+            await self._current(),
+            directory,
+            collection,
+            level=level,
+            checksum=checksum,
+            manifest=manifest,
+            bag=bag,
         )
         return await self._run(IngestResult, request, bwlimit, progress)
 
     async def adopt(
-        self, collection: str, store: str, *, level: str | None = None,
+        self, collection: str, store: str, *, level: str | None = None, manifest: Where | None = None,
         bwlimit: int | None = None, progress: Progress | None = None,
     ) -> IngestResult:  # fmt: skip
         """Catalogue the folder of that name in a store, moving nothing."""
-        request = await adopt.request(await self._current(), collection, store, level=level)
+        request = await adopt.request(
+            await self._current(), collection, store, level=level, manifest=manifest
+        )
         return await self._run(IngestResult, request, bwlimit, progress)
 
     async def audit(

@@ -11,6 +11,7 @@ from sqlalchemy import ColumnElement, select
 
 from archops.core import events, health
 from archops.core.catalogue import census
+from archops.core.catalogue import outward as o
 from archops.core.catalogue import tables as t
 from archops.core.catalogue.transaction import Tx
 from archops.core.catalogue.versions import at_or_below, load, path_has
@@ -181,6 +182,13 @@ class CopyFacts:
 
 
 @dataclass(frozen=True)
+class DigestFacts:
+    algorithm: str
+    digest: str
+    supplied: bool
+
+
+@dataclass(frozen=True)
 class VersionFacts:
     number: int
     size: int
@@ -191,6 +199,7 @@ class VersionFacts:
     superseded_at: float | None
     health: str
     copies: Sequence[CopyFacts]
+    further: Sequence[DigestFacts] = ()
 
 
 @dataclass(frozen=True)
@@ -224,11 +233,13 @@ def facts(tx: Tx, collection: str, path: bytes) -> FileFacts:
             ]
             remark = "; ".join(str(each) for each in remarks if each) or None
             copies.append(CopyFacts(view.name, row.key, row.verdict, row.verdict_at, view.id in good, remark))
+        further = tx.rows(o.digest.select().where(o.digest.c.version_id == version.id))
         created = tx.value(select(_v.created_at).where(_v.id == version.id))
         versions.append(
             VersionFacts(
                 version.number, version.size, version.algorithm, version.digest.hex(), version.mtime_ns, created,
                 version.superseded_at, estate.health(owner.id, version.marks).word, copies,
+                [DigestFacts(row.algorithm, row.value.hex(), row.supplied) for row in further],
             )
         )  # fmt: skip
     history = events.page(tx, events.EventFilter(file_id=file.id), 200)

@@ -3,20 +3,19 @@
 Ingest, repair, replication, migration and restore all move their bytes through here.
 """
 
-import hashlib
 from collections.abc import Mapping, Sequence
 from contextlib import aclosing, suppress
 from dataclasses import dataclass
+from typing import Protocol
 
 import anyio
 from anyio.streams.memory import MemoryObjectReceiveStream
 
 from archops.core.catalogue.versions import Version
+from archops.core.hashing import Hashes
 from archops.core.tasks import together
 from archops.storage.contract import Content, Info, Key, Meter, Store, Stream
 from archops.storage.errors import Changed, StoreError
-
-_WORTH_A_THREAD = 1 << 16
 
 
 class Mismatch(StoreError):
@@ -45,6 +44,15 @@ class Delivery:
         self.error, self.starved = error, True
 
 
+class Voucher(Protocol):
+    """Digests from outside, which the bytes must bear out too."""
+
+    algorithms: list[str]
+
+    def judge(self, found: Mapping[str, bytes]) -> None:
+        """Raise a `StoreError` if they do not."""
+
+
 @dataclass(eq=False, slots=True)
 class Load:
     """One read of a source. An empty digest in the version is filled in from it."""
@@ -54,13 +62,21 @@ class Load:
     deliveries: Sequence[Delivery]
     expect: Info | None = None
     """How the source must look, where no digest can tell."""
+    voucher: Voucher | None = None
     info: Info | None = None
     """Set once the source was read whole, and matched."""
     error: StoreError | None = None
 
-    def accept(self, digest: bytes, info: Info) -> None:
+    def hashes(self) -> Hashes:
+        return Hashes([self.version.algorithm, *(self.voucher.algorithms if self.voucher else ())])
+
+    def accept(self, hashes: Hashes, info: Info) -> None:
+        found = hashes.digests()
+        digest = found[self.version.algorithm]
         if self.version.digest not in (b"", digest):
             raise Mismatch("its bytes do not match the digest")
+        if self.voucher:
+            self.voucher.judge(found)
         self.version.digest, self.info = digest, info
 
     def content(self, delivery: Delivery, data: "bytes | _Branch") -> Content:
@@ -80,7 +96,8 @@ async def carry(source: Store, loads: Sequence[Load], targets: Mapping[int, Stor
             if not isinstance(content.data, bytes):
                 streamed.append((load, content))
                 continue
-            load.accept(hashlib.new(load.version.algorithm, content.data).digest(), content.info)
+            (hashes := load.hashes()).update(content.data)
+            load.accept(hashes, content.info)
         except StoreError as error:
             load.error = error
             continue
@@ -127,18 +144,15 @@ async def _tee(load: Load, content: Content, targets: Mapping[int, Store], meter
         return any(inlet.statistics().open_receive_streams for inlet, _ in pipes)
 
     async def read() -> None:
-        digest = hashlib.new(load.version.algorithm)
+        hashes = load.hashes()
         try:
             async with aclosing(content.stream()) as chunks:
                 async for chunk in chunks:
                     await meter(len(chunk))
                     if not await share(chunk):
                         return
-                    if len(chunk) < _WORTH_A_THREAD:
-                        digest.update(chunk)
-                    else:
-                        await anyio.to_thread.run_sync(digest.update, chunk)
-            load.accept(digest.digest(), content.info)
+                    await hashes.feed(chunk)
+            load.accept(hashes, content.info)
             await share(None)
         except StoreError as error:
             load.error = error

@@ -1,7 +1,7 @@
 """The only code that deletes from a store (safety rule 1).
 
-`retire` takes proofs, and only `prove` makes them. The other two functions remove nothing
-but partial writes, to which nothing refers.
+`retire` takes proofs, and only `prove` makes them. The other functions remove nothing but
+partial writes, and checksum lists and backups that newer ones have replaced.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -19,7 +19,7 @@ from archops.core.jobs.batch import Batch
 from archops.core.verdicts import EDITED, Finding
 from archops.storage.contract import Ability, Info, Key, Kind, Store
 from archops.storage.errors import NotFound, StoreError, Unreachable
-from archops.storage.layout import PARTIAL, RESTORING, quarantine_key
+from archops.storage.layout import BACKUPS, LISTS, PARTIAL, RESTORING, quarantine_key
 from archops.storage.names import printable
 
 _SEAL = object()
@@ -122,6 +122,14 @@ async def discard(store: Store, keys: Sequence[Key]) -> None:
     if not all(key.startswith((PARTIAL + b"/", RESTORING)) for key in keys):
         raise ValueError("only partial writes may be deleted without a proof")
     await store.delete_many([(key, None) for key in keys])
+
+
+async def supersede(store: Store, keys: Sequence[Key]) -> list[Key]:
+    """Remove checksum lists or backups whose successors were read back. Give those that are gone."""
+    if not all(key.startswith((LISTS + b"/", BACKUPS + b"/")) for key in keys):
+        raise ValueError("only lists and backups may be superseded without a proof")
+    answers = await store.delete_many([(key, None) for key in keys])
+    return [key for key, error in zip(keys, answers, strict=True) if error is None]
 
 
 async def sweep(store: Store, below: Key, alive: Callable[[str], bool]) -> None:

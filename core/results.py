@@ -8,6 +8,10 @@ LISTED = 1000
 """The most entries that a result lists; `X_omitted` counts the rest."""
 
 
+DAMAGED_ON_ARRIVAL = ("suspected_rot", "mismatched", "missing", "invalid")
+"""The counts that make the exit code of an ingest or an adoption 1."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Problem:
     """One file or copy that a job could not leave in order."""
@@ -16,8 +20,8 @@ class Problem:
     path: bytes
     store: str | None
     verdict: str
-    """`corrupt`, `missing`, `unchecked`, `failed`, `blocked`, `lost`, `below_level`, `skipped`
-    or `unknown`."""
+    """`corrupt`, `missing`, `unchecked`, `failed`, `blocked`, `lost`, `below_level`, `skipped`,
+    `unknown`, `extra` or `invalid`."""
     reason: str
 
 
@@ -35,7 +39,7 @@ class JobResult:
 
 @dataclass(frozen=True, kw_only=True)
 class IngestResult(JobResult):
-    """Of `ingest` and `adopt`; counts files. `suspected_rot` is a part of `failed`."""
+    """Of `ingest` and `adopt`; counts files. `suspected_rot` and `mismatched` are parts of `failed`."""
 
     added: int = 0
     unchanged: int = 0
@@ -44,6 +48,31 @@ class IngestResult(JobResult):
     below_level: int = 0
     skipped: tuple[Problem, ...] = ()
     skipped_omitted: int = 0
+    verified: int = 0
+    """Those that bore out the digests of a manifest or a bag."""
+    mismatched: int = 0
+    """Those that did not, and were left out."""
+    missing: int = 0
+    """Listed, but not there."""
+    invalid: int = 0
+    """The faults of a bag, other than in its files' bytes."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class VerifyResult:
+    """Of `verify`; counts files. `invalid` counts a bag's other faults."""
+
+    format: str
+    exit_code: int
+    ok: int = 0
+    corrupt: int = 0
+    missing: int = 0
+    extra: int = 0
+    unchecked: int = 0
+    invalid: int = 0
+    warnings: tuple[str, ...] = ()
+    problems: tuple[Problem, ...] = ()
+    problems_omitted: int = 0
 
 
 @dataclass(frozen=True, kw_only=True)

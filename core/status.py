@@ -33,13 +33,24 @@ def coverage(tx: Tx) -> dict[int, Coverage]:
         groups[collection.level.audit.every].append(collection.id)
     found = {}
     for view in tx.estate.present():
-        late, overdue = 0, False
+        late = 0
         for every, collections in groups.items():
             here = c.store_id == view.id, c.collection_id.in_(collections)
             late += tx.value(select(func.count()).where(*here, c.verdict_at < tx.now - every))
-            overdue |= bool(tx.row(select(c.id).where(*here, c.verdict_at < tx.now - 2 * every).limit(1)))
-        found[view.id] = Coverage(late, overdue)
+        found[view.id] = Coverage(late, bool(late) and overdue(tx, view.id, list(tx.estate.collections)))
     return found
+
+
+def overdue(tx: Tx, store_id: int, collections: Sequence[int]) -> bool:
+    """Whether the audit of some copy of these collections in a store is a whole cycle late."""
+    c = t.copy.c
+    return any(
+        tx.row(
+            select(c.id).where(c.store_id == store_id, c.collection_id == each, c.verdict_at < since).limit(1)
+        )
+        for each in collections
+        for since in [tx.now - 2 * tx.estate.collections[each].level.audit.every]
+    )
 
 
 async def status(engine: Engine) -> Status:

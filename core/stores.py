@@ -52,7 +52,7 @@ async def must_be_apart(view: StoreView, others: Sequence[StoreView]) -> None:
         )
 
 
-def _fields(settings: Mapping[str, str]) -> dict[str, str | None]:
+def fields_of(settings: Mapping[str, str]) -> dict[str, str | None]:
     """Keys that every store has stand at the top of its file; the rest are its back end's options."""
     fields: dict[str, str | None] = {}
     for key, value in settings.items():
@@ -63,7 +63,7 @@ def _fields(settings: Mapping[str, str]) -> dict[str, str | None]:
     return fields
 
 
-def _checked(fields: Mapping[str, object], before: str = "") -> tuple[str, StoreSettings]:
+def checked(fields: Mapping[str, object], before: str = "") -> tuple[str, StoreSettings]:
     try:
         text = files.store_text(fields, before)
         return text, document.parse(text, StoreSettings, "the store's settings")
@@ -71,7 +71,7 @@ def _checked(fields: Mapping[str, object], before: str = "") -> tuple[str, Store
         raise Refused(f"{str(error).rstrip('.')}.".replace("?.", "?")) from None
 
 
-def _location(given: str) -> str:
+def location_of(given: str) -> str:
     if not given or not given.isprintable():
         raise Refused(
             f'"{printable(given)}" cannot be a store\'s location. Give a directory or a URL, in plain text.'
@@ -98,7 +98,7 @@ async def _opened(engine: Engine, name: str, settings: StoreSettings, marked: bo
 
 
 @asynccontextmanager
-async def _scratch(engine: Engine) -> AsyncIterator[str]:
+async def scratch(engine: Engine) -> AsyncIterator[str]:
     """A holder for writes among a store's partial ones, which no job sweeps away meanwhile."""
     engine.presence.enter(holder := engine.around.new_id())
     try:
@@ -136,15 +136,15 @@ async def add(
     estate = await engine.estate()
     if any(view.name == name for view in estate.stores.values()):
         raise Refused(f'there is a store "{name}" already. Choose another name.')
-    location = _location(location)
+    location = location_of(location)
     fields: dict[str, object] = {
         "format": 1,
         "id": engine.around.new_id(),
         "location": location,
         "site": site or name,
-        **_fields(settings),
+        **fields_of(settings),
     }
-    _, wanted = _checked(fields)
+    _, wanted = checked(fields)
     if other := await _overlapping(wanted.location, estate.present()):
         raise Refused(
             f'{location} is the same place as store "{other.name}", or one lies inside the other.\n'
@@ -160,11 +160,11 @@ async def add(
                 f"cannot write a store marker in {location}: {error}.\n"
                 "No store was added. Even a read-only store needs its marker written once."
             ) from None
-    _write(engine, name, _checked(fields)[0])
+    _write(engine, name, checked(fields)[0])
     await engine.refresh()
     estate = await engine.estate()
     await engine.probe(estate.store(name))
-    return await anyio.to_thread.run_sync(_warnings, estate.store(name), estate.present())
+    return await anyio.to_thread.run_sync(warnings, estate.store(name), estate.present())
 
 
 async def _mark(engine: Engine, estate: Estate, store: Store, marker: Marker) -> dict[str, object]:
@@ -183,7 +183,7 @@ async def _mark(engine: Engine, estate: Estate, store: Store, marker: Marker) ->
                 f"Nothing was changed. If that store is no longer in use, remove {MARKER.decode()} there first."
             )
         marker = replace(marker, store=found.store)  # left by a `store add` that was cut off
-    async with _scratch(engine) as holder:
+    async with scratch(engine) as holder:
         key = partial_key(holder, 0, 0) + b"a"
         await store.save(key, Content.of(b"a"))
         folds = await store.exists(key[:-1] + b"A") is not None
@@ -200,7 +200,7 @@ def _write(engine: Engine, name: str, text: str) -> None:
         raise Refused(f"cannot write {path}: {error.strerror}. Check the disk and its permissions.") from None
 
 
-def _warnings(view: StoreView, others: Sequence[StoreView]) -> list[str]:
+def warnings(view: StoreView, others: Sequence[StoreView]) -> list[str]:
     def disk(store: StoreView) -> str | None:
         where = store.settings.location
         return whereabouts(where, resolve=store is view).device if where.startswith("/") else None
@@ -216,11 +216,11 @@ async def configure(engine: Engine, name: str, settings: Mapping[str, str]) -> N
     """Change keys in a store's file; an empty value removes one."""
     engine.must_be_writable()
     estate = await engine.estate()
-    view, fields = estate.store(name), _fields(settings)
+    view, fields = estate.store(name), fields_of(settings)
     if "location" in fields:
-        fields["location"] = _location(settings["location"])
+        fields["location"] = location_of(settings["location"])
     try:
-        text, wanted = _checked(fields, document.read_text(files.store_file(engine.directory, name)))
+        text, wanted = checked(fields, document.read_text(files.store_file(engine.directory, name)))
     except ConfigError as error:
         raise Refused(str(error)) from None
     async with _opened(engine, name, wanted, marked=True) as store:
@@ -246,7 +246,7 @@ async def test(engine: Engine, name: str) -> list[Check]:
     checks = [Check("the marker is this store's", "passed")]
     if view.settings.read_only or engine.read_only:
         return checks + [Check(each, "skipped", "read-only") for each in conformance.CHECKS]
-    async with _scratch(engine) as holder:
+    async with scratch(engine) as holder:
         return checks + [
             await conformance.run_check(engine.store(view), each, holder) for each in conformance.CHECKS
         ]

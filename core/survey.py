@@ -15,7 +15,7 @@ from archops.core.jobs.run import Run
 from archops.core.results import Leftovers
 from archops.storage.contract import Ability, Entry, Kind
 from archops.storage.errors import StoreError
-from archops.storage.layout import MARKER, PARTIAL, QUARANTINE
+from archops.storage.layout import MARKER, PARTIAL, QUARANTINE, RECORDS
 from archops.storage.names import fold, printable
 
 
@@ -37,7 +37,7 @@ async def survey(run: Run, view: StoreView, collection: CollectionView | None) -
                     unlisted.append(f"{printable(key)} cannot be listed: {error}")
             elif info.kind == Kind.LINK:
                 tally["links"] += 1
-            elif info.kind != Kind.DIRECTORY and key != MARKER:
+            elif info.kind != Kind.DIRECTORY and key != MARKER and not key.startswith(RECORDS):
                 kind = "copies" if name(key) in copies else _private_kind(key)
                 tally[kind] += 1
                 tally["bytes"] += info.size

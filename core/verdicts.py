@@ -7,10 +7,12 @@ from typing import NamedTuple
 from sqlalchemy import Integer, cast, func, or_, select
 
 from archops.config.units import counted
+from archops.core import digests
 from archops.core.catalogue import tables as t
 from archops.core.catalogue.bulk import among
 from archops.core.catalogue.transaction import Tx
 from archops.core.catalogue.versions import Copy, Version
+from archops.core.digests import Ask
 from archops.core.health import PERSISTENT, Verdict
 from archops.core.jobs.batch import Batch
 from archops.storage.contract import Info, Key, Meter, Reading, Store
@@ -62,19 +64,20 @@ async def glance(
 ) -> tuple[dict[int, list[int]], dict[int, tuple[int, Reading | StoreError]]]:
     """Read copies once. Give the ids of those that are just as recorded, by stamp; and by version, the rest."""
     v, sound = t.version.c, (_c.verdict == Verdict.OK.value) & (_c.unreadable == 0)
-    query = select(
-        _c.key, v.algorithm, v.digest, _c.place, _c.mtime_ns, cast(sound, Integer), _c.id, _c.stamp, v.id
-    )
+    query = select(_c.key, v.algorithm, v.digest, v.id, _c.collection_id)
+    query = query.add_columns(_c.place, _c.mtime_ns, cast(sound, Integer), _c.id, _c.stamp)
     query = query.join(t.version).where(among(v.id, version_ids), _c.store_id + 0 == store_id)
     rows = await batch.run.engine.read(lambda tx: tx.rows(query))
     answers: Sequence[Reading | StoreError]
     if isinstance(store := await batch.open(store_id), Unreachable):
         answers = [store] * len(rows)
     else:
-        answers = await store.checksum_many([row[:2] for row in rows], meter=batch.meter)
+        answers = await digests.read(batch, store, [Ask._make(row[:5]) for row in rows], meter=batch.meter)
     routine: dict[int, list[int]] = defaultdict(list)
     others = {}
-    for (_, _, digest, place, mtime_ns, ok, copy_id, stamp, version_id), a in zip(rows, answers, strict=True):
+    for (_, _, digest, version_id, _, place, mtime_ns, ok, copy_id, stamp), a in zip(
+        rows, answers, strict=True
+    ):
         if (
             ok
             and isinstance(a, Reading)
@@ -121,8 +124,10 @@ async def examine(
         return [_judge(version, copy, store) for version, copy in zip(versions, copies, strict=True)]
 
     async def read(store: Store, keys: dict[int, Key], meter: Meter | None) -> dict[int, Finding]:
-        wanted = [(key, versions[n].algorithm) for n, key in keys.items()]
-        answers = await store.checksum_many(wanted, flush=flush, meter=meter)
+        asks = [
+            Ask(key, (v := versions[n]).algorithm, v.digest, v.id, v.collection_id) for n, key in keys.items()
+        ]
+        answers = await digests.read(batch, store, asks, flush=flush, meter=meter)
         return {n: _judge(versions[n], copies[n], answer) for n, answer in zip(keys, answers, strict=True)}
 
     still = {n: answer for n, (stamp, answer) in enumerate(first or ()) if stamp == copies[n].stamp}

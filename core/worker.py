@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import anyio
 from anyio.abc import TaskGroup
 
-from archops.core import duties
+from archops.core import chores, duties
 from archops.core.catalogue import tables as t
 from archops.core.catalogue.transaction import Tx
+from archops.core.chores import Chores
 from archops.core.engine import Engine
 from archops.core.errors import ArchopsError
 from archops.core.estate import StoreView
@@ -54,6 +55,7 @@ class Worker:
         """When jobs may be started again whose failure could not even be recorded."""
         self._next_probe = self._next_review = 0.0
         self._news = anyio.Event()
+        self._chores = Chores(engine, self.stores, on_demand, self.wake)
         self.jobs: list[int] = []
         """With `until_idle`, the jobs that it ran."""
 
@@ -72,6 +74,8 @@ class Worker:
                     while not await self._turn(group):
                         await self._news.wait()
                     group.cancel_scope.cancel()
+                for failure in await chores.report(engine):
+                    log.warning("%s", failure)
         finally:
             with anyio.CancelScope(shield=True), suppress(ArchopsError):
                 await engine.write(self._sign_off)
@@ -111,7 +115,7 @@ class Worker:
     async def _turn(self, group: TaskGroup) -> bool:
         """Start what can be started. Say whether it is time to end."""
         self._news = anyio.Event()
-        engine, busy = self.engine, bool(self._running)
+        engine, busy = self.engine, bool(self._running or self._chores.running)
         try:
             await engine.refresh()
             now, settings = engine.clock.now(), engine.config.archive.worker
@@ -121,14 +125,17 @@ class Worker:
                     if view.id not in self._probing:
                         self._probing.add(view.id)
                         group.start_soon(self._probe, view)
-            if now >= self._next_review and not self._on_demand:
+            if now >= self._next_review:
                 self._next_review = now + settings.probe_every
-                await self._review()
+                if not self._on_demand:
+                    await self._review(group)
+                elif self._chores.reporting:
+                    self._chores.start(group, await engine.read(self._chores.due))
             for row in await engine.read(self._ready):
                 if len(self._running) < settings.jobs or row.priority > max(self._running.values()):
                     self._running[row.id] = row.priority
                     group.start_soon(self._work, row)
-            if busy or self._running:
+            if busy or self._running or self._chores.running:
                 return False
             return self._until_idle or (self._on_demand and await engine.write(self._end_if_idle))
         except ArchopsError as error:
@@ -148,14 +155,19 @@ class Worker:
         finally:
             self._probing.discard(view.id)
 
-    async def _review(self) -> None:
+    async def _review(self, group: TaskGroup) -> None:
         """File the work that is due, less what was tried lately and came to nothing."""
         engine, settings = self.engine, self.engine.config.archive.worker
         if await engine.read(duties.settled_levels):
             await engine.write(duties.note_levels)
-        due, unfinished = await engine.read(
-            lambda tx: (duties.due(tx, libraries(engine, tx.estate)), queue.unfinished(tx))
+        due, unfinished, small = await engine.read(
+            lambda tx: (
+                duties.due(tx, libraries(engine, tx.estate)),
+                queue.unfinished(tx),
+                self._chores.due(tx),
+            )
         )
+        self._chores.start(group, small)
         in_hand = {row.title for row in unfinished if row.automatic}
         wanted = in_hand | {duty.request.title for duty in due}
         self._tried = {title: tried for title, tried in self._tried.items() if title in wanted}

@@ -31,6 +31,7 @@ class Ability(Enum):
     RECALL = "recall"
     RELEASE = "release"
     LOCK = "lock"
+    DIGESTS = "digests"
 
 
 class Kind(IntEnum):
@@ -176,7 +177,8 @@ class Store(ABC):
         """Hash the bytes on the medium: no cache, no stored checksum.
 
         `algorithm` is a `hashlib` name. With `flush`, first make bytes that someone else
-        wrote durable.
+        wrote durable. With `DIGESTS`, it may be several names with `+` between, and the
+        reading has their digests one after another.
         """
 
     @abstractmethod

@@ -10,6 +10,11 @@ MARKER = PRIVATE + b"/store.json"
 PARTIAL = PRIVATE + b"/partial"
 QUARANTINE = PRIVATE + b"/quarantine"
 VERSIONS = PRIVATE + b"/versions"
+MANIFESTS = PRIVATE + b"/manifests"
+LISTS = PRIVATE + b"/checksums"
+BACKUPS = PRIVATE + b"/backups"
+RECORDS = (MANIFESTS + b"/", LISTS + b"/", BACKUPS + b"/")
+"""What the keys of the archive's own records start with."""
 RESTORING = b".archops-restore-"
 """With an archive's id, the directory in which a restore verifies files before it names them."""
 FORMAT = 1

@@ -18,6 +18,7 @@ from archops.core.jobs import dispatch, queue
 from archops.core.surroundings import Pace, Surroundings
 from archops.core.worker import Worker
 from archops.storage.contract import Spec
+from archops.storage.layout import RECORDS
 from archops.storage.wrappers import Faulty
 from tests.stores import ManualClock, QuickStore, Roster
 
@@ -35,6 +36,11 @@ def write_tree(root, files):
 def read_tree(root):
     paths = (Path(folder, name) for folder, _, names in os.walk(root) for name in names)
     return {str(p.relative_to(root)): p.read_bytes() for p in paths if p.is_file() and not p.is_symlink()}
+
+
+def read_store(root):
+    """All in a store but its manifests, checksum lists and backups."""
+    return {key: data for key, data in read_tree(root).items() if not os.fsencode(key).startswith(RECORDS)}
 
 
 def rot(path):

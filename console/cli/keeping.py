@@ -17,6 +17,9 @@ path_option = click.option(
 level_option = click.option(
     "--level", metavar="NAME", help="The level of a new collection, from archive.yaml."
 )
+manifest_option = click.option(
+    "--manifest", metavar="FILE", help="Digests to check and keep; a file that differs is left out."
+)
 
 
 @click.command()
@@ -25,6 +28,12 @@ level_option = click.option(
 @level_option
 @click.option("--checksum", is_flag=True, help="Read even the files that look unchanged.")
 @click.option("--prefer", metavar="STORE", multiple=True, help="Where the level leaves a choice; repeatable.")
+@manifest_option
+@click.option(
+    "--bag",
+    type=click.Choice(["whole", "payload", "no"]),
+    help="A BagIt bag is checked, and kept whole; or only its data/; or taken as plain files.",
+)
 @job_options
 @in_archive
 async def ingest(
@@ -34,6 +43,8 @@ async def ingest(
     level: str | None,
     checksum: bool,
     prefer: tuple[str, ...],
+    manifest: str | None,
+    bag: str | None,
     detach: bool,
     bwlimit: int,
 ) -> int:
@@ -45,7 +56,16 @@ async def ingest(
 
     return await perform(
         call,
-        await request(call.engine, directory, collection, level=level, checksum=checksum, prefer=prefer),
+        await request(
+            call.engine,
+            directory,
+            collection,
+            level=level,
+            checksum=checksum,
+            prefer=prefer,
+            manifest=manifest,
+            bag=bag,
+        ),
         detach,
         bwlimit,
     )
@@ -55,10 +75,17 @@ async def ingest(
 @click.argument("collection")
 @click.option("--store", metavar="NAME", required=True, help="The store that has the folder.")
 @level_option
+@manifest_option
 @job_options
 @in_archive
 async def adopt(
-    call: Invocation, collection: str, store: str, level: str | None, detach: bool, bwlimit: int
+    call: Invocation,
+    collection: str,
+    store: str,
+    level: str | None,
+    manifest: str | None,
+    detach: bool,
+    bwlimit: int,
 ) -> int:
     """Catalogue a folder that is in a store already.
 
@@ -66,7 +93,9 @@ async def adopt(
     """
     from archops.core.operations.adopt import request
 
-    return await perform(call, await request(call.engine, collection, store, level=level), detach, bwlimit)
+    return await perform(
+        call, await request(call.engine, collection, store, level=level, manifest=manifest), detach, bwlimit
+    )
 
 
 @click.command()

@@ -12,27 +12,34 @@ import click
 from archops import __version__
 from archops.console.cli import (
     collections,
+    completion,
     drill,
+    exchanging,
     forecast,
     jobs,
     keeping,
     looking,
     moving,
     output,
+    recovering,
     starting,
     stores,
+    watching,
 )
 from archops.console.cli.invocation import Interrupted, Invocation, shared_options
 from archops.core.errors import ArchopsError, first_cause
 from archops.storage.names import printable
 
 SECTIONS: dict[str, list[click.Command]] = {
-    "Set up": [starting.demo, starting.init, stores.store, collections.collection],
+    "Set up": [starting.demo, starting.init, stores.store, collections.collection, completion.completion],
     "Keep files": [
         keeping.ingest, keeping.adopt, keeping.audit, keeping.repair, keeping.replicate, moving.migrate,
         moving.trim, keeping.restore,
     ],
     "Look and steer": [looking.status, looking.files, looking.show, looking.log, jobs.jobs, jobs.worker],
+    "Exchange": [exchanging.verify, exchanging.export],
+    "Watch": [watching.doctor, watching.alerts, watching.metrics],
+    "Recover": [recovering.manifests, recovering.backup, recovering.rebuild],
     "Plan and practise": [forecast.forecast, drill.drill],
 }  # fmt: skip
 
@@ -64,6 +71,8 @@ def archops(context: click.Context) -> int:
 
 def run(arguments: Sequence[str]) -> int:
     call = Invocation()
+    if os.environ.get(completion.VARIABLE):
+        return completion.answer(archops)
     try:
         return int(archops.main(list(arguments), "archops", standalone_mode=False, obj=call) or 0)
     except click.exceptions.NoArgsIsHelpError as error:

@@ -80,6 +80,7 @@ def conclude(call: Invocation, result: JobResult, **more: Any) -> int:
 async def perform(
     call: Invocation, request: "Request", detach: bool, bwlimit: int | None, **more: Any
 ) -> int:
+    from archops.core import chores
     from archops.core.jobs import dispatch
 
     if detach:
@@ -89,4 +90,6 @@ async def perform(
         return 0
     with progress_bar() as progress:
         result = await dispatch.run(call.engine, request, bwlimit, progress)
+    for failure in await chores.report(call.engine):
+        click.echo(f"{output.coloured('warning')}: {printable(failure)}", err=True)
     return conclude(call, result, **more)

@@ -14,20 +14,22 @@ from sqlalchemy.exc import DBAPIError
 from sqlalchemy.ext.asyncio import AsyncConnection, create_async_engine
 
 from archops.config.schema import ArchiveSettings
+from archops.core.catalogue import outward  # noqa: F401  (its tables are part of the schema)
 from archops.core.catalogue import tables as t
 from archops.core.errors import CatalogueError, Refused
 from archops.storage.local.mounts import NETWORK, whereabouts
 
 T = TypeVar("T")
 
+_RECOVER = "Bring it back with `archops backup restore --replace`, or else `archops rebuild --replace`"
 _CAUSES = {
     "SQLITE_BUSY": "is locked by another program. Wait, or find the program with: fuser -v {path}",
     "SQLITE_FULL": "is on a full disk. Free some room there, and run the command again",
     "SQLITE_READONLY": "is read-only. Check its permissions, and how its disk is mounted",
     "SQLITE_CANTOPEN": "cannot be opened. Check its directory's permissions, and that its disk is writable",
     "SQLITE_IOERR": "gave an I/O error. Check whether its disk is full or failing",
-    "SQLITE_CORRUPT": "is damaged. Put a backup of it in its place",
-    "SQLITE_NOTADB": "is not a database. Put a backup of it in its place",
+    "SQLITE_CORRUPT": f"is damaged. {_RECOVER}",
+    "SQLITE_NOTADB": f"is not a database. {_RECOVER}",
 }
 
 
@@ -123,7 +125,7 @@ class Catalogue:
         if not self.path.exists():
             raise Refused(
                 f"the catalogue {self.path} is missing. The stores were not touched.\n"
-                "Is its disk mounted? If it is lost, put a backup of it in its place."
+                "Is its disk mounted? If it is lost: `archops backup restore`, or else `archops rebuild`."
             )
 
         def identify(connection: Connection) -> Any:

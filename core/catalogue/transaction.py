@@ -1,13 +1,13 @@
 """One transaction, with the events and totals that must commit with it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 from sqlalchemy import Connection, CursorResult, Executable, Table
 
 from archops.config.files import Config
-from archops.core.catalogue import bulk, spreads
+from archops.core.catalogue import bulk, spreads, sqlite
 from archops.core.catalogue import tables as t
 from archops.core.estate import Estate
 from archops.storage.names import printable
@@ -29,6 +29,11 @@ class Tx:
     def rows(self, statement: Executable) -> Sequence[Any]:
         return self.connection.execute(statement).all()
 
+    def stream(self, statement: Executable) -> Iterator[Any]:
+        """The rows of an answer too long to hold in memory."""
+        with self.connection.execute(statement, execution_options={"yield_per": 2000}) as result:
+            yield from result
+
     def row(self, statement: Executable) -> Any:
         return self.connection.execute(statement).first()
 
@@ -37,6 +42,10 @@ class Tx:
 
     def insert(self, table: Table, rows: Sequence[Row]) -> None:
         bulk.insert(self.connection, table, rows)
+
+    def insert_new(self, table: Table, rows: Sequence[Row]) -> None:
+        """Leave out the rows that are there already."""
+        sqlite.insert_new(self.connection, table, rows)
 
     def update(self, table: Table, rows: Sequence[Row]) -> None:
         """Set columns row by row; each row names its id as `row`."""

@@ -33,6 +33,8 @@ class Batch:
     staged: int = 0
     recalls: dict[int, Recalling] = field(default_factory=dict)
     """By store: its dealings with those whose copies may be offline."""
+    learnt: dict[int, dict[str, bytes]] | None = None
+    """By version: the digests of a level's new algorithm, in a batch that takes them."""
     _answers: dict[tuple[int, bool], Space | Unreachable | None] = field(default_factory=dict)
 
     def __post_init__(self) -> None:

@@ -8,6 +8,7 @@ from archops.core.catalogue.transaction import Tx
 from archops.core.jobs.batch import Batch, Item
 from archops.core.jobs.lanes import Lane, name_hash
 from archops.core.jobs.operation import Operation, Record
+from archops.core.recovery.scribe import Scribe
 from archops.core.tape.planner import Planner
 from archops.core.tasks import task_group
 from archops.storage.errors import StoreError, Unreachable
@@ -20,6 +21,7 @@ class Driver:
         self.operation, self.run, self.lanes = operation, operation.run, operation.lanes
         self.engine = operation.engine
         self.planner = Planner(operation)
+        self.scribe = Scribe(self.run, operation.changes_stores)
         self._news = anyio.Event()
         self._planned = False
         self._served: set[Lane] = set()
@@ -36,6 +38,7 @@ class Driver:
         while await self.operation.again():
             await self._round()
         await self.operation.finish()
+        await self.scribe.finish()
 
     async def _round(self) -> None:
         self._planned, self._served = False, set()
@@ -83,6 +86,8 @@ class Driver:
         await self.planner.unstage(lane, batch)
         await self.record(lane, batch, outcome)
         self.wake()
+        if self.operation.changes_stores or batch.learnt:
+            await self.scribe.after_batch(len(batch.items))
 
     def _settings(self, lane: Lane) -> list[tuple[int, int | None]]:
         stores = [self._estate.stores[store].settings for store in self.operation.needs(lane.store_id)]

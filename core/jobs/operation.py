@@ -48,6 +48,8 @@ class Operation(ABC):
     """The counts of finished work, which a new plan leaves out and so a resumed job keeps."""
     writes: ClassVar[bool] = True
     """Whether it writes data, and so holds its names against other batches."""
+    changes_stores = True
+    """If not, it adds to a store's manifests only when they lack a change to the contents."""
     reads_anywhere = True
     """Whether a lane may read from other stores than those it `needs`."""
 

@@ -13,7 +13,7 @@ from archops.core.jobs import queue
 from archops.core.jobs.queue import Alive, State
 from archops.core.jobs.run import OMITTED
 from archops.core.operations import operation_for
-from archops.core.results import LISTED, Job, JobResult, Leftovers, Problem
+from archops.core.results import DAMAGED_ON_ARRIVAL, LISTED, Job, JobResult, Leftovers, Problem
 
 _SMOOTHED = 10
 """Pulses over which a rate is averaged."""
@@ -98,7 +98,7 @@ def result(tx: Tx, job_id: int, alive: Alive, most: int = LISTED) -> JobResult:
     values["left"] = Leftovers(**row.details["left"]) if "left" in row.details else None
     code = row.exit_code
     if code is None or row.state == State.CANCELLED:
-        code = 1 if any(values.get(name) for name in ("corrupt", "missing", "suspected_rot")) else 3
+        code = 1 if any(values.get(name) for name in ("corrupt", *DAMAGED_ON_ARRIVAL)) else 3
     values |= {
         "job": job_id,
         "kind": row.kind,

@@ -1,6 +1,7 @@
 """Adopt: catalogue a folder that is in a store already. It moves nothing and writes no data."""
 
-from collections.abc import Sequence
+import os
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import anyio
@@ -18,7 +19,9 @@ from archops.core.jobs.batch import Batch, Item
 from archops.core.jobs.operation import Read, Record
 from archops.core.jobs.queue import Request
 from archops.core.landing import Landing
+from archops.core.operations import supplied
 from archops.core.operations.intake import Intake, must_not_hold_the_archive
+from archops.core.operations.supplied import Contradicted, Supplied, Vouched
 from archops.core.transfer import Transfer
 from archops.storage.contract import Ability, Entry, Info, Kind, Store
 from archops.storage.errors import StoreError, Unreachable
@@ -29,7 +32,14 @@ _DIFFERS = (
 )
 
 
-async def request(engine: Engine, collection: str, store: str, *, level: str | None = None) -> Request:
+async def request(
+    engine: Engine,
+    collection: str,
+    store: str,
+    *,
+    level: str | None = None,
+    manifest: str | os.PathLike[str] | None = None,
+) -> Request:
     estate = await engine.estate()
     holdings.check_collection(estate, collection, level)
     view = estate.store(store)
@@ -48,7 +58,7 @@ async def request(engine: Engine, collection: str, store: str, *, level: str | N
         await anyio.to_thread.run_sync(
             must_not_hold_the_archive, engine, f"{view.settings.location}/{collection}"
         )
-    params = {"collection": collection, "store": store, "level": level}
+    params = {"collection": collection, "store": store, "level": level, **await supplied.params(manifest)}
     return Request("adopt", f"adopt {collection} in {store}", params)
 
 
@@ -70,7 +80,11 @@ class Adopt(Intake):
         if isinstance(answer := await self.run.reach.check(view), Unreachable):
             raise StoreUnreachable(view.name, str(answer))
         folder = self.params["collection"].encode()
-        await self.scan(self.run.reach.store(view).entries(folder), view.id, folder + b"/")
+        store = self.run.reach.store(view)
+        if "manifest" in self.params:
+            place = f"{view.settings.location.rstrip('/')}/{self.params['collection']}"
+            self.supplied = await Supplied.load(self.run, store.entries(folder), place, folder + b"/")
+        await self.scan(store.entries(folder), view.id, folder + b"/")
 
     def enter_others(self, tx: Tx, entries: Sequence[Entry]) -> list[tuple[bytes, int]]:
         """What the catalogue has at a path stays the truth. A link in a file's place is damage."""
@@ -144,13 +158,18 @@ class Adopt(Intake):
             if f.verdict == Verdict.CORRUPT and f.info and f.copy.edited(f.info)
         }
         store = await batch.open(here)
-        differing = await self._read(transfer, store, [*found.unowned, *edited], found)
+        vouched = self.vouchers(batch)
+        differing = await self._read(transfer, store, [*found.unowned, *edited], found, vouched)
+        sound = [f.version for f in findings if f.verdict == Verdict.OK]
+        refuted = await self._vouch_for(batch, store, sound, vouched)
 
         def record(tx: Tx) -> None:
             new = [version for version in transfer.landings if not version.id]
             replaced = [edited[version] for version in new if version in edited]
             for finding in verdicts.record(tx, batch, [f for f in findings if f not in replaced]):
-                if finding.verdict == Verdict.OK:
+                if finding.version in refuted:
+                    self.fail(tx, finding.version, refuted[finding.version])
+                elif finding.verdict == Verdict.OK:
                     self.run.counts["added" if finding.version.job_id == self.run.id else "unchanged"] += 1
                 else:
                     self.run.counts["failed"] += 1
@@ -161,6 +180,8 @@ class Adopt(Intake):
                 self._overwritten(tx, finding.version, here)
             holdings.add_versions(tx, new, [self.engine.around.new_id() for _ in new])
             transfer.record(tx)
+            taken = [*transfer.landings, *(version for version in sound if version not in refuted)]
+            supplied.keep(tx, self.run, taken, vouched)
             self.run.counts.update(added=len(new), unchanged=len(transfer.landings) - len(new))
             for about, error in found.failures:
                 self.fail(tx, about, error)
@@ -169,19 +190,42 @@ class Adopt(Intake):
 
         return record
 
+    async def _vouch_for(
+        self, batch: Batch, store: Store | Unreachable, known: list[Version], vouched: Mapping[bytes, Vouched]
+    ) -> dict[Version, StoreError]:
+        """Hold the manifest against copies that the catalogue has already. Give why any fails."""
+        if not (vouched and known) or isinstance(store, Unreachable):
+            return {}
+        unsettled = await self.engine.read(lambda tx: supplied.unsettled(tx, known, vouched))
+        wanted = [(version.plain, version) for version in known if version in unsettled]
+        answers = await supplied.read(store, wanted, vouched, batch.meter)
+        return {
+            version: answer if isinstance(answer, StoreError) else StoreError("it changed while it was read")
+            for (_, version), answer in zip(wanted, answers, strict=True)
+            if isinstance(answer, StoreError) or answer.digest != version.digest
+        }
+
     async def _read(
-        self, transfer: Transfer, store: Store | Unreachable, versions: list[Version], found: _Found
+        self,
+        transfer: Transfer,
+        store: Store | Unreachable,
+        versions: list[Version],
+        found: _Found,
+        vouched: Mapping[bytes, Vouched],
     ) -> list[Version]:
         """Flush and read the files, and enter those that can be copies. Give those that differ."""
         batch, here, differing = transfer.batch, transfer.batch.store_id or 0, []
         if isinstance(store, Unreachable):
             found.failures += [(version, store) for version in versions]
             return []
-        answers = await store.checksum_many(
-            [(v.plain, v.algorithm) for v in versions], flush=True, meter=batch.meter
+        answers = await supplied.read(
+            store, [(v.plain, v) for v in versions], vouched, batch.meter, flush=True
         )
         gone = await batch.vanished(here)
         for version, answer in zip(versions, answers, strict=True):
+            if isinstance(answer, Contradicted) and not gone:
+                found.failures.append((version, answer))
+                continue
             if gone or isinstance(answer, StoreError):
                 found.failures.append((version, gone or f"it cannot be read: {answer}"))
                 continue

@@ -7,7 +7,7 @@ from typing import Any
 
 from sqlalchemy import ColumnElement, Select, case, select
 
-from archops.core import segments, verdicts
+from archops.core import digests, segments, verdicts
 from archops.core.catalogue import tables as t
 from archops.core.catalogue.transaction import Tx
 from archops.core.catalogue.versions import Version, by_id
@@ -35,7 +35,9 @@ async def request(
     all: bool = False,
     unknown: bool = False,
     time_limit: float | None = None,
+    leave_manifests: bool = False,
 ) -> Request:
+    """With `leave_manifests` it writes nothing to a store, even if its manifests are behind."""
     if time_limit is not None and time_limit <= 0:
         raise Refused("the time limit must be more than nothing.")
     params = {
@@ -43,6 +45,7 @@ async def request(
         "all": all or bool(selection.paths),
         "unknown": unknown,
         "time_limit": time_limit,
+        "leave_manifests": leave_manifests,
     }
     scope = await engine.read(lambda tx: Scope.of(tx, params))
     if scope.store_id and (view := (await engine.estate()).stores[scope.store_id]).gone:
@@ -79,7 +82,7 @@ def wanted(
 class Audit(Operation):
     result = AuditResult
     carried = ("ok", "corrupt", "missing")
-    writes = reads_anywhere = False
+    writes = reads_anywhere = changes_stores = False
 
     async def plan(self) -> None:
         scope = await self.engine.read(self.scope)
@@ -116,7 +119,7 @@ class Audit(Operation):
         return {}
 
     async def do(self, batch: Batch) -> Record:
-        store_id = batch.store_id or 0
+        store_id, batch.learnt = batch.store_id or 0, {}
         here = _c.store_id + 0 == store_id  # the sum keeps SQLite from walking the store's whole index
         routine, others = await verdicts.glance(
             batch, store_id, [item.version_id or 0 for item in batch.items]
@@ -128,6 +131,7 @@ class Audit(Operation):
 
         def record(tx: Tx) -> None:
             fine = verdicts.confirm(tx, batch, routine)
+            digests.learn(tx, batch.learnt or {})
             for version, copy, verdict, _, reason, _ in verdicts.record(tx, batch, tried, audit=True):
                 if verdict == Verdict.OK:
                     fine += 1

@@ -20,8 +20,10 @@ from archops.core.jobs.lanes import Lanes
 from archops.core.jobs.operation import Record
 from archops.core.jobs.queue import Request
 from archops.core.jobs.run import Run
+from archops.core.operations import supplied
 from archops.core.operations.intake import Intake, must_not_hold_the_archive
 from archops.core.operations.replicate import why_short
+from archops.core.operations.supplied import Contradicted, Supplied, Vouched
 from archops.core.pipeline import Load, Mismatch, carry, unchanged
 from archops.core.sources import Wanted
 from archops.core.transfer import Transfer
@@ -46,8 +48,13 @@ async def request(
     level: str | None = None,
     checksum: bool = False,
     prefer: Sequence[str] = (),
+    manifest: str | os.PathLike[str] | None = None,
+    bag: str | None = None,
 ) -> Request:
-    """Where the level leaves a choice of stores, those in `prefer` get the copies."""
+    """Where the level leaves a choice of stores, those in `prefer` get the copies.
+
+    `manifest` and `bag` are as for `supplied.params`.
+    """
     source, estate = os.path.abspath(directory), await engine.estate()
     holdings.check_collection(estate, collection, level)
     await anyio.to_thread.run_sync(_check_source, estate, engine, source, collection)
@@ -58,6 +65,7 @@ async def request(
         "collection": collection,
         "level": level,
         "checksum": checksum,
+        **await supplied.params(manifest, source, bag),
     }
     estate.preferred(params := params | {"prefer": list(prefer)})
     return Request("ingest", f"ingest {printable(source)} into {collection}", params)
@@ -83,6 +91,8 @@ def _check_source(estate: Estate, engine: Engine, source: str, collection: str) 
 
 
 def _explained(error: StoreError) -> StoreError:
+    if isinstance(error, Contradicted):
+        return error
     if isinstance(error, NotFound):
         return StoreError("it vanished before it was read")
     if isinstance(error, Changed | Mismatch):
@@ -93,8 +103,8 @@ def _explained(error: StoreError) -> StoreError:
 class _Originals:
     """The user's files as the pipeline's source."""
 
-    def __init__(self, batch: Batch, tree: Tree) -> None:
-        self._batch, self._tree = batch, tree
+    def __init__(self, batch: Batch, tree: Tree, vouched: Mapping[bytes, Vouched]) -> None:
+        self._batch, self._tree, self.vouched = batch, tree, vouched
         self.looks: dict[bytes, Info] = {}
 
     def original(self, version: Version) -> Info | None:
@@ -104,8 +114,8 @@ class _Originals:
         return await self._tree.exists_many(paths)
 
     async def digests(self, versions: Sequence[Version]) -> list[bytes | StoreError]:
-        answers = await self._tree.checksum_many(
-            [(v.path, v.algorithm) for v in versions], meter=self._batch.meter
+        answers = await supplied.read(
+            self._tree, [(v.path, v) for v in versions], self.vouched, self._batch.meter
         )
         return [
             answer.digest
@@ -125,7 +135,8 @@ class _Originals:
 
     async def feed(self, wanted: Wanted, targets: Mapping[int, Store]) -> None:
         loads = [
-            Load(version, version.path, some, self.looks[version.path]) for version, some in wanted.items()
+            Load(version, version.path, some, self.looks[version.path], self.vouched.get(version.path))
+            for version, some in wanted.items()
         ]
         await carry(self._tree, loads, targets, self._batch.meter)
         for load in loads:
@@ -136,16 +147,25 @@ class _Originals:
 class Ingest(Intake):
     def __init__(self, run: Run, lanes: Lanes) -> None:
         super().__init__(run, lanes)
-        self._tree = self.engine.around.open_tree(self.params["directory"])
+        below = "/data" if self.params.get("bag") == "payload" else ""
+        self._tree = self.engine.around.open_tree(self.params["directory"] + below)
 
     async def close(self) -> None:
+        await super().close()
         await self._tree.close()
 
     async def plan(self) -> None:
+        if "manifest" in self.params or "bag" in self.params:
+            root = self.engine.around.open_tree(self.params["directory"])
+            try:
+                self.supplied = await Supplied.load(self.run, root.entries(), self.params["directory"])
+                await self.supplied.check_tag_files(root)
+            finally:
+                await root.close()
         await self.scan(self._tree.entries(), None, b"")
 
     async def do(self, batch: Batch) -> Record:
-        originals = _Originals(batch, self._tree)
+        originals = _Originals(batch, self._tree, self.vouchers(batch))
         work = _Sorting(self, batch, originals)
         await work.sort()
         await shelving.settle(batch, work.same)
@@ -167,6 +187,7 @@ class Ingest(Intake):
             kept = [v for v in work.new if any(landing.done for landing in transfer.landings[v])]
             holdings.add_versions(tx, kept, [self.engine.around.new_id() for _ in kept])
             transfer.record(tx)
+            supplied.keep(tx, self.run, [*kept, *work.same], originals.vouched)
             holdings.note_seen(
                 tx, [(version, originals.looks[version.path]) for version in (*kept, *work.reread)]
             )
@@ -188,6 +209,8 @@ class Ingest(Intake):
         if not version.id:
             if not failures:
                 self.fail(tx, version, why_short(batch, version, good))
+            elif refuted := [each.error for each in failures if isinstance(each.error, Contradicted)]:
+                self.fail(tx, version, refuted[0])
             else:
                 first = failures[0]
                 self.fail(
@@ -229,6 +252,10 @@ class _Sorting:
             lambda tx: holdings.known(tx, ingest.collection_id, paths)
         )
         doubted: list[Version] = []
+        unsettled: set[Version] = set()
+        if vouched := self._originals.vouched:
+            latest = list(self.latest.values())
+            unsettled = await ingest.engine.read(lambda tx: supplied.unsettled(tx, latest, vouched))
         for path, info in zip(paths, await self._originals.look(paths), strict=True):
             if not isinstance(info, Info) or info.kind != Kind.FILE:
                 self.failures.append(
@@ -241,7 +268,7 @@ class _Sorting:
                 continue
             as_seen = (files[path].seen_mtime_ns, files[path].seen_ctime_ns) == (info.mtime_ns, info.ctime_ns)
             trusted = as_seen and "checksum" not in ingest.params and batch.estate.good(last.marks)
-            (self.same if trusted else doubted).append(last)
+            (self.same if trusted and last not in unsettled else doubted).append(last)
         for last, digest in zip(doubted, await self._originals.digests(doubted), strict=True):
             info = looks[last.path]
             if isinstance(digest, StoreError):

@@ -15,7 +15,8 @@ from archops.core.engine import Engine
 from archops.core.errors import Refused
 from archops.core.jobs.batch import Batch, Item
 from archops.core.jobs.operation import Operation
-from archops.core.results import IngestResult
+from archops.core.operations.supplied import Contradicted, Supplied, Vouched
+from archops.core.results import DAMAGED_ON_ARRIVAL, IngestResult
 from archops.core.scope import Scope
 from archops.storage.contract import Entry, Info, Kind
 from archops.storage.errors import StoreError, Unreachable
@@ -36,6 +37,19 @@ class Intake(Operation):
     result = IngestResult
     collection_id = 0
     reads_anywhere = False
+    supplied: Supplied | None = None
+    """What a manifest or a bag claims, if the job has one."""
+
+    async def close(self) -> None:
+        if self.supplied:
+            self.supplied.close()
+
+    async def finish(self) -> None:
+        if self.supplied:
+            self.supplied.finish()
+
+    def vouchers(self, batch: Batch) -> dict[bytes, Vouched]:
+        return self.supplied.vouch([item.path or b"" for item in batch.items]) if self.supplied else {}
 
     async def scan(
         self, pages: AsyncGenerator[Sequence[Entry], None], store_id: int | None, prefix: bytes
@@ -43,6 +57,8 @@ class Intake(Operation):
         """Queue the files below `prefix`, a page at a time, so that work starts at once."""
         name, level = self.params["collection"], self.params.get("level")
         self.collection_id = await self.run.write(lambda tx: holdings.ensure_collection(tx, name, level))
+        if self.supplied:
+            await self.supplied.report(self.collection_id)
         try:
             async with aclosing(pages):
                 async for page in pages:
@@ -85,7 +101,7 @@ class Intake(Operation):
         return Scope.of(tx, {"collection": self.params["collection"]})
 
     def exit_code(self, tx: Tx) -> int:
-        return 1 if self.run.counts["suspected_rot"] else super().exit_code(tx)
+        return 1 if any(self.run.counts[name] for name in DAMAGED_ON_ARRIVAL) else super().exit_code(tx)
 
     def successor(self, batch: Batch, path: bytes, info: Info, last: Version | None) -> Version:
         """A file's next version, whose digest is yet to be learnt."""
@@ -96,8 +112,9 @@ class Intake(Operation):
         )  # fmt: skip
 
     def fail(self, tx: Tx, about: Version | bytes, error: StoreError | str, *, rot: bool = False) -> None:
-        self.run.counts.update(failed=1, suspected_rot=rot)
+        mismatched = isinstance(error, Contradicted)
+        self.run.counts.update(failed=1, suspected_rot=rot, **({"mismatched": 1} if mismatched else {}))
         self.run.problem(
             tx, about if isinstance(about, Version) else (self.collection_id, about), None,
-            "corrupt" if rot else "failed", str(error), event=not isinstance(error, Unreachable),
+            "corrupt" if rot or mismatched else "failed", str(error), event=not isinstance(error, Unreachable),
         )  # fmt: skip

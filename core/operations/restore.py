@@ -76,6 +76,7 @@ async def request(
 
 class Restore(Operation):
     result = RestoreResult
+    changes_stores = False
 
     def __init__(self, run: Run, lanes: Lanes) -> None:
         super().__init__(run, lanes)

@@ -1,7 +1,6 @@
 """A directory as a store: small files in batches through the pool, large ones in threads."""
 
 import errno
-import hashlib
 import os
 from collections.abc import AsyncGenerator, Callable, Sequence
 from contextlib import aclosing, suppress
@@ -29,7 +28,7 @@ from archops.storage.errors import StoreError
 from archops.storage.local import streams
 from archops.storage.local.mounts import whereabouts
 from archops.storage.local.pool import Pool
-from archops.storage.local.syscalls import CHANGED, Root
+from archops.storage.local.syscalls import CHANGED, Digests, Root
 from archops.storage.names import printable
 from archops.storage.tree import Tree
 
@@ -64,7 +63,7 @@ def _failure(code: int, writing: bool) -> StoreError:
 
 
 class LocalStore(BatchStore, Tree):
-    abilities = frozenset({Ability.LIST, Ability.RENAME, Ability.SPACE})
+    abilities = frozenset({Ability.LIST, Ability.RENAME, Ability.SPACE, Ability.DIGESTS})
 
     def __init__(self, spec: Spec) -> None:
         if spec.options:
@@ -193,7 +192,7 @@ class LocalStore(BatchStore, Tree):
     ) -> Reading | StoreError:
         try:
             reader = await self._thread(streams.Reader, await self._root(), key, flush)
-            digest = hashlib.new(algorithm)
+            digest = Digests(algorithm)
             while count := await self._thread(reader.feed, digest):
                 if meter:
                     await meter(count)

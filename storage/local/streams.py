@@ -6,7 +6,6 @@ on a hung mount never finds its descriptor reused.
 
 import errno
 import fcntl
-import hashlib
 import io
 import mmap
 import os
@@ -14,7 +13,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from archops.storage.contract import Entry, Info, Kind
-from archops.storage.local.syscalls import CHANGED, Root, stamp, write_all
+from archops.storage.local.syscalls import CHANGED, Digests, Root, stamp, write_all
 
 CHUNK = 4 << 20
 _FLUSH_EVERY = 256 << 20
@@ -65,7 +64,7 @@ class Reader:
         """The next chunk; empty at the end, once the file is known not to have changed."""
         return bytes(self._next())
 
-    def feed(self, digest: "hashlib._Hash") -> int:
+    def feed(self, digest: Digests) -> int:
         """Hash the next chunk, and give its length."""
         chunk = self._next()
         digest.update(chunk)

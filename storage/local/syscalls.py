@@ -61,6 +61,24 @@ def stamp(fd: int, mtime_ns: int | None, mode: int | None) -> None:
             raise
 
 
+class Digests:
+    """Hashes the same bytes by one algorithm, or by several with `+` between their names."""
+
+    def __init__(self, algorithms: str, data: bytes = b"") -> None:
+        self._each = [hashlib.new(name, data) for name in algorithms.split("+")]
+
+    def update(self, chunk: bytes | memoryview) -> None:
+        for each in self._each:
+            each.update(chunk)
+
+    def digest(self) -> bytes:
+        return b"".join([each.digest() for each in self._each])
+
+
+def _hasher(algorithms: str) -> Callable[[bytes], Any]:
+    return getattr(hashlib, algorithms, None) or (lambda data: Digests(algorithms, data))
+
+
 class Root:
     """An open store. All goes through one descriptor, so an unmount cannot redirect a write."""
 
@@ -269,7 +287,7 @@ class Root:
             except OSError as error:
                 return [error.errno] * len(items)
         one_by_one = flush and not self._in_bulk(len(items))
-        results, hashers = [], {name: getattr(hashlib, name) for name in {name for _, name in items}}
+        results, hashers = [], {name: _hasher(name) for name in {name for _, name in items}}
         for (_, algorithm), read in zip(
             items, self._read([key for key, _ in items], one_by_one, float("inf")), strict=True
         ):

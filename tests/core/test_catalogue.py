@@ -72,6 +72,8 @@ async def test_only_a_proof_deletes():
         proofs.Proof(None, object())
     with pytest.raises(ValueError, match="without a proof"):
         await proofs.discard(None, [b"c/a"])
+    with pytest.raises(ValueError, match="without a proof"):
+        await proofs.supersede(None, [b".archops/manifests/000000001.jsonl"])
 
 
 @pytest.mark.parametrize(
@@ -89,9 +91,10 @@ async def test_a_newer_or_foreign_catalogue_is_refused(world, change, says):
 
 async def test_an_older_catalogue_is_backed_up_before_its_upgrade(world, monkeypatch):
     await world.stock()
+    name = f"catalogue.db.revision-{tables.REVISION}"
     monkeypatch.setattr(tables, "REVISION", "9999")
     await world.open()
-    backup = sqlite3.connect(world.home / "catalogue.db.revision-0001")
+    backup = sqlite3.connect(world.home / name)
     assert backup.execute("SELECT count(*) FROM copy").fetchone() == (6,)
     backup.close()
 

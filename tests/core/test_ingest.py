@@ -8,7 +8,7 @@ from archops.core import Refused
 from archops.storage import Ability, Full, Space, Unreadable
 from archops.storage.local.syscalls import LARGE
 from tests.stores import QuickStore
-from tests.world import FILES, edit, failing, read_tree, rot, write_tree
+from tests.world import FILES, edit, failing, read_store, read_tree, rot, write_tree
 
 BIG = random.Random(0).randbytes(LARGE * 5 + 3)
 
@@ -34,7 +34,7 @@ async def test_each_file_lies_plainly_in_two_stores_with_its_mtime(world):
     assert (result.added, result.exit_code) == (5, 0)
     assert world.held("one") == world.held("two") == read_tree(world.source) == files
     assert world.at("two", "a.txt").stat().st_mtime_ns == 123_456_789_012
-    assert list(read_tree(world.root / "one/.archops")) == ["store.json"]
+    assert [key for key in read_store(world.root / "one") if key[0] == "."] == [".archops/store.json"]
 
 
 async def test_all_copies_come_from_one_read_of_the_source(world):
@@ -109,7 +109,7 @@ async def test_a_file_that_changes_while_it_is_read_is_reported_and_not_catalogu
     result = await world.archive.ingest(write_tree(world.source, {"busy": data, "calm": b"c"}), "c")
     assert (result.added, result.failed, result.exit_code) == (1, 1, 3)
     assert "changed while it was read" in result.problems[0].reason
-    assert read_tree(world.root / "one").keys() == {"c/calm", ".archops/store.json"}
+    assert read_store(world.root / "one").keys() == {"c/calm", ".archops/store.json"}
     assert world.sql("SELECT path FROM file") == [(b"calm",)]
 
 
@@ -173,7 +173,7 @@ async def test_a_store_that_cannot_rename_keeps_both_versions(world):
     await world.archive.ingest(write_tree(world.source, {"a": b"first"}), "c")
     edit(world.source / "a", b"second")
     assert (await world.archive.ingest(world.source, "c")).exit_code == 0
-    assert sorted(read_tree(world.root / "two").values())[:2] == [b"first", b"second"]
+    assert sorted(read_store(world.root / "two").values())[:2] == [b"first", b"second"]
     await world.mode("one", "lost")
     assert await world.restored() == {"a": b"second"}
 

@@ -13,7 +13,7 @@ from archops.core.scope import Selection
 from archops.storage import Content, Space, StoreError, Unreadable
 from tests.core.test_ingest import BIG
 from tests.stores import QuickStore
-from tests.world import FILES, Gate, edit, failing, read_tree, rot, write_tree
+from tests.world import FILES, Gate, edit, failing, read_store, read_tree, rot, write_tree
 
 
 @pytest.fixture
@@ -39,7 +39,7 @@ async def test_a_migration_keeps_ids_and_mtimes_and_accounts_for_what_is_left(wo
     result = await world.archive.migrate("one", "new")
     assert counts(result) == (5, 0, 0, 0)
     assert (result.left.copies, result.left.unknown, result.unknown[0].path) == (0, 1, b"c/stray")
-    assert read_tree(world.root / "one").keys() == {"c/stray", ".archops/store.json"}
+    assert read_store(world.root / "one").keys() == {"c/stray", ".archops/store.json"}
     assert world.held("new") == read_tree(world.source)
     assert world.at("new", "big").stat().st_mtime_ns == (world.source / "big").stat().st_mtime_ns
     assert world.sql("SELECT uid, path FROM file") == ids

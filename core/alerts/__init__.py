@@ -1,0 +1,1 @@
+"""Tells contacts about trouble: `news` finds what to say, `delivery` says it, `sending` remembers."""

@@ -1,0 +1,87 @@
+"""What manifests, backups and the rebuild need of the catalogue, and only SQLite does this way."""
+
+import sqlite3
+from collections.abc import Mapping, Sequence
+from contextlib import closing, suppress
+from pathlib import Path
+from typing import Any
+
+from sqlalchemy import Connection, Table, text
+from sqlalchemy.dialects.sqlite import insert
+
+_COPY = "INSERT INTO backlog (store_id, version_id) VALUES ({0}.store_id, {0}.version_id);"
+_COPIES = (
+    "INSERT INTO backlog (store_id, version_id) SELECT store_id, version_id FROM copy WHERE version_id = {0};"
+)
+_ENTRY = """
+    INSERT INTO backlog (store_id, entry_id) SELECT store_id, NEW.id FROM cover WHERE collection_id = NEW.collection_id;
+"""
+_TRIGGERS = {
+    "copy_added AFTER INSERT ON copy": _COPY.format("NEW")
+    + "INSERT OR IGNORE INTO cover (collection_id, store_id) VALUES (NEW.collection_id, NEW.store_id);",
+    "copy_removed AFTER DELETE ON copy": _COPY.format("OLD"),
+    "copy_moved AFTER UPDATE OF key ON copy WHEN NEW.key != OLD.key": _COPY.format("NEW"),
+    "version_changed AFTER UPDATE OF superseded_at, mode ON version": _COPIES.format("NEW.id"),
+    "digest_added AFTER INSERT ON digest": _COPIES.format("NEW.version_id"),
+    "entry_added AFTER INSERT ON tree_entry": _ENTRY,
+    "entry_changed AFTER UPDATE ON tree_entry": _ENTRY,
+    "cover_added AFTER INSERT ON cover": """
+        INSERT INTO backlog (store_id, entry_id)
+        SELECT NEW.store_id, id FROM tree_entry WHERE collection_id = NEW.collection_id;
+    """,
+    "further_digest_fixed BEFORE UPDATE ON digest": "SELECT RAISE(ABORT, 'recorded digests never change');",
+}
+
+
+def watch_changes(connection: Connection) -> None:
+    """Have every change that manifests tell of enter the backlog, whichever code makes it.
+
+    A revision that changes these triggers drops the old ones, and calls this again.
+    """
+    for when, what in _TRIGGERS.items():
+        connection.exec_driver_sql(f"CREATE TRIGGER IF NOT EXISTS {when} BEGIN {what} END")
+
+
+def insert_new(connection: Connection, table: Table, rows: Sequence[Mapping[str, Any]]) -> None:
+    """Leave out the rows that a unique index would refuse."""
+    if rows:
+        connection.execute(insert(table).on_conflict_do_nothing(), list(rows))
+
+
+def last_id(connection: Connection, table: Table) -> int:
+    """The highest id that a table with ids that are never reused has ever given."""
+    query = text("SELECT seq FROM sqlite_sequence WHERE name = :name")
+    return int(connection.scalar(query, {"name": table.name}) or 0)
+
+
+def set_last_id(connection: Connection, table: Table, last: int) -> None:
+    values = {"name": table.name, "last": last}
+    connection.execute(text("DELETE FROM sqlite_sequence WHERE name = :name"), values)
+    connection.execute(text("INSERT INTO sqlite_sequence VALUES (:name, :last)"), values)
+
+
+def fault_in(path: Path) -> str | None:
+    """What SQLite finds wrong with a catalogue's file, having read all of it."""
+    try:
+        with closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True)) as db:
+            (answer,) = db.execute("PRAGMA integrity_check(1)").fetchone()
+    except sqlite3.Error as error:
+        answer = str(error)
+    return None if answer == "ok" else " ".join(answer.split())
+
+
+def snapshot(path: Path, copy: Path) -> None:
+    """Copy a catalogue as of one moment into a single file, while others go on writing. Raise `OSError`."""
+    try:
+        with closing(sqlite3.connect(path)) as source, closing(sqlite3.connect(copy)) as target:
+            source.backup(target)
+            target.execute("PRAGMA journal_mode=DELETE")
+    except sqlite3.Error as error:
+        raise OSError(str(error)) from None
+
+
+def ask(path: Path, query: str) -> list[Any] | None:
+    """The first column of the answer from a file that no engine has open; None if it gives none."""
+    with suppress(sqlite3.Error), closing(sqlite3.connect(f"{path.as_uri()}?mode=rw", uri=True)) as db:
+        return [row[0] for row in db.execute(query)]
+    return None

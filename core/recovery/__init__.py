@@ -1,0 +1,1 @@
+"""What lets the stores outlive the catalogue (safety rule 10): manifests, backups and the rebuild."""
