@@ -49,8 +49,8 @@ def dump(fields: Mapping[str, Any]) -> str:
     )
 
 
-def read_text(path: Path, otherwise: str | None = None) -> str:
-    """Decode UTF-8 or UTF-16, with or without a byte-order mark, and with any line end; else `otherwise`."""
+def read_text(path: Path) -> str:
+    """Decode UTF-8 or UTF-16, with or without a byte-order mark, and with any line end."""
     try:
         with path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)
@@ -64,8 +64,6 @@ def read_text(path: Path, otherwise: str | None = None) -> str:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     else:
         encoding = "utf-8-sig"
-    if otherwise and encoding == "utf-8-sig" and data.decode(errors="ignore").encode() != data:
-        encoding = otherwise
     try:
         return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     except UnicodeDecodeError as error:

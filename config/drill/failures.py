@@ -29,7 +29,7 @@ _NEEDED = ("at", "store", "fault")
 
 def load(path: Path) -> list[tuple[int, dict[str, Any]]]:
     """Each failure with its line, in order of time. Its `at` is in seconds, and if dated, the first is on day 1."""
-    text = document.read_text(path, otherwise="cp1252")
+    text = document.read_text(path)
     found, dated = list[tuple[int, dict[str, Any]]](), set[bool]()
     for line, cells in _records(text, str(path)):
         try:
@@ -86,7 +86,9 @@ def _records(text: str, source: str) -> Iterator[tuple[int, dict[str, str]]]:
 
 
 def _time(text: str) -> tuple[float, bool]:
-    """Seconds, and whether they are a date's. A bare number counts days."""
+    """Seconds, and whether they are a date's. A bare number counts days; past any drill's end, a spreadsheet's."""
+    if re.fullmatch(r"\d{5}([.,]\d+)?", text) and (days := float(text.replace(",", "."))) > 36525:
+        return (days - 25569) * units.DAY, True
     if re.fullmatch(r"\d{1,5}([.,]\d+)?\s*[A-Za-z]*", text):
         return units.parse_duration(text.replace(",", ".") + "d" * text[-1].isdigit()), False
     try:
