@@ -22,6 +22,8 @@ from archops.config.windows import Window
 
 FORMAT = 1
 DEFAULT_LEVEL = "default"
+COMMAND = "command"
+"""The type of store whose location only its programs understand."""
 
 
 def check_name(name: str) -> str:
@@ -227,9 +229,16 @@ class StoreSettings(Section):
 
     @model_validator(mode="after")
     def _absolute(self) -> Self:
-        if "://" not in self.location and not self.location.startswith("/"):
+        if re.search(r"://[^/]*:[^/]*@", self.location):
+            raise ValueError("location must not hold a password; name the variable or file that has it")
+        if "://" not in self.location and not self.location.startswith("/") and self.type != COMMAND:
             raise ValueError(f"location must be an absolute path or a URL, not {self.location!r}")
         return self
+
+    @property
+    def directory(self) -> str | None:
+        """The location, if it is on this machine."""
+        return self.location if self.location.startswith("/") and self.type != COMMAND else None
 
     def open_at(self, moment: float) -> bool:
         return not self.windows or any(window.holds(moment) for window in self.windows)

@@ -10,27 +10,31 @@ import anyio
 
 from archops.config import document, files
 from archops.config.document import ConfigError
-from archops.config.schema import StoreSettings, check_name
+from archops.config.schema import COMMAND, StoreSettings, check_name
 from archops.core import proofs
 from archops.core.engine import Engine
 from archops.core.errors import Refused, StoreUnreachable
 from archops.core.estate import Estate, StoreView
 from archops.storage import conformance
 from archops.storage.conformance import Check
-from archops.storage.contract import Content, Spec, Store
+from archops.storage.contract import Content, Key, Spec, Store
 from archops.storage.errors import NotFound, StoreError, Unreachable
 from archops.storage.layout import MARKER, Marker, partial_key
 from archops.storage.local.mounts import overlap, whereabouts
 from archops.storage.names import printable
+from archops.storage.options import without_secrets
 from archops.storage.registry import type_of
 
 _PATIENCE = 20.0
 """Seconds to wait for another store's directory, which may be on a dead mount."""
 
 
-async def _overlapping(location: str, others: Sequence[StoreView]) -> StoreView | None:
+async def _overlapping(settings: StoreSettings, others: Sequence[StoreView]) -> StoreView | None:
+    location = settings.location
     for other in others:
         theirs = other.settings.location
+        if settings.options.get("endpoint") != other.settings.options.get("endpoint"):
+            continue  # two providers may each have a bucket of this name
         if location.startswith("/") and theirs.startswith("/"):
             with anyio.move_on_after(_PATIENCE):
                 if await anyio.to_thread.run_sync(overlap, location, theirs, abandon_on_cancel=True):
@@ -45,7 +49,7 @@ async def _overlapping(location: str, others: Sequence[StoreView]) -> StoreView 
 
 async def must_be_apart(view: StoreView, others: Sequence[StoreView]) -> None:
     """Refuse stores that are one place, or lie inside one another (safety rule 2)."""
-    if other := await _overlapping(view.settings.location, [each for each in others if each.id != view.id]):
+    if other := await _overlapping(view.settings, [each for each in others if each.id != view.id]):
         raise Refused(
             f'stores "{view.name}" and "{other.name}" are the same place, or one lies inside the other.\n'
             "Nothing was changed: a copy is never its own backup."
@@ -71,12 +75,16 @@ def checked(fields: Mapping[str, object], before: str = "") -> tuple[str, StoreS
         raise Refused(f"{str(error).rstrip('.')}.".replace("?.", "?")) from None
 
 
-def location_of(given: str) -> str:
+def location_of(given: str, store_type: str | None = None) -> str:
+    try:
+        without_secrets("a store's location", given)
+    except StoreError as error:
+        raise Refused(f"{error}.") from None
     if not given or not given.isprintable():
         raise Refused(
             f'"{printable(given)}" cannot be a store\'s location. Give a directory or a URL, in plain text.'
         )
-    return given if "://" in given else os.path.abspath(os.path.expanduser(given))
+    return given if "://" in given or store_type == COMMAND else os.path.abspath(os.path.expanduser(given))
 
 
 @asynccontextmanager
@@ -136,7 +144,7 @@ async def add(
     estate = await engine.estate()
     if any(view.name == name for view in estate.stores.values()):
         raise Refused(f'there is a store "{name}" already. Choose another name.')
-    location = location_of(location)
+    location = location_of(location, settings.get("type"))
     fields: dict[str, object] = {
         "format": 1,
         "id": engine.around.new_id(),
@@ -145,29 +153,65 @@ async def add(
         **fields_of(settings),
     }
     _, wanted = checked(fields)
-    if other := await _overlapping(wanted.location, estate.present()):
+    if other := await _overlapping(wanted, estate.present()):
         raise Refused(
             f'{location} is the same place as store "{other.name}", or one lies inside the other.\n'
             "Nothing was changed: a copy is never its own backup."
         )
     async with _opened(engine, name, wanted, marked=False) as store:
-        if wanted.location.startswith("/"):
+        if wanted.directory:
             await anyio.to_thread.run_sync(_prepare_directory, engine, wanted.location)
         try:
-            fields |= await _mark(engine, estate, store, Marker(wanted.id, engine.config.archive.id, name))
+            fields |= await _mark(
+                engine, estate, store, wanted, Marker(wanted.id, engine.config.archive.id, name)
+            )
         except StoreError as error:
             raise Refused(
                 f"cannot write a store marker in {location}: {error}.\n"
                 "No store was added. Even a read-only store needs its marker written once."
             ) from None
+        try:
+            cautions = list(await store.cautions())
+        except StoreError as error:
+            cautions = [f"what it guarantees could not be found out: {error}"]
     _write(engine, name, checked(fields)[0])
     await engine.refresh()
     estate = await engine.estate()
     await engine.probe(estate.store(name))
-    return await anyio.to_thread.run_sync(warnings, estate.store(name), estate.present())
+    return cautions + await anyio.to_thread.run_sync(warnings, estate.store(name), estate.present())
 
 
-async def _mark(engine: Engine, estate: Estate, store: Store, marker: Marker) -> dict[str, object]:
+async def _seen_above(engine: Engine, store: Store, settings: StoreSettings, key: Key) -> str | None:
+    """The place above a store that has `key`, which may be reached by another protocol (safety rule 2)."""
+
+    def on_this_machine() -> str | None:
+        folders = Path(os.path.realpath(settings.location)).parents
+        return next((str(each) for each in folders if os.path.lexists(each / key.decode())), None)
+
+    if settings.directory:
+        return await anyio.to_thread.run_sync(on_this_machine, abandon_on_cancel=True)
+    for location in await store.enclosing_locations():
+        with suppress(StoreError, Refused):  # an account often may not look above its own directory
+            outer = settings.model_copy(update={"location": location})
+            async with _opened(engine, store.spec.name, outer, marked=False) as above:
+                if await above.exists(key):
+                    return location
+    return None
+
+
+async def _enclosed(engine: Engine, estate: Estate, settings: StoreSettings, nonce: Key) -> StoreView | None:
+    """The store that lies below the new one, in which `nonce` was written."""
+    for other in estate.present():
+        if not (settings.directory and other.settings.directory):  # those were compared by their paths
+            with anyio.move_on_after(_PATIENCE), suppress(StoreError):
+                if await _seen_above(engine, engine.store(other), other.settings, nonce):
+                    return other
+    return None
+
+
+async def _mark(
+    engine: Engine, estate: Estate, store: Store, settings: StoreSettings, marker: Marker
+) -> dict[str, object]:
     """Write the marker, and give what was learnt about the store."""
     with suppress(NotFound):
         try:
@@ -183,11 +227,20 @@ async def _mark(engine: Engine, estate: Estate, store: Store, marker: Marker) ->
                 f"Nothing was changed. If that store is no longer in use, remove {MARKER.decode()} there first."
             )
         marker = replace(marker, store=found.store)  # left by a `store add` that was cut off
+    if not settings.directory and (outer := await _seen_above(engine, store, settings, MARKER)):
+        raise Refused(
+            f"{settings.location} lies inside the store at {outer}, and a copy is never its own backup."
+        )
     async with scratch(engine) as holder:
         key = partial_key(holder, 0, 0) + b"a"
         await store.save(key, Content.of(b"a"))
         folds = await store.exists(key[:-1] + b"A") is not None
+        inner = await _enclosed(engine, estate, settings, key)
         await proofs.discard(store, [key])
+    if inner:
+        raise Refused(
+            f'store "{inner.name}" lies inside {settings.location}, and a copy is never its own backup.'
+        )
     if await store.exists(MARKER) is None:
         await store.save(MARKER, Content.of(marker.encode()))
     return {"id": marker.store, **({"folds_case": True} if folds else {})}
@@ -202,8 +255,8 @@ def _write(engine: Engine, name: str, text: str) -> None:
 
 def warnings(view: StoreView, others: Sequence[StoreView]) -> list[str]:
     def disk(store: StoreView) -> str | None:
-        where = store.settings.location
-        return whereabouts(where, resolve=store is view).device if where.startswith("/") else None
+        where = store.settings.directory
+        return whereabouts(where, resolve=store is view).device if where else None
 
     return [
         f'it is on the same file system as "{other.name}", so one disk failure takes both'
@@ -218,7 +271,7 @@ async def configure(engine: Engine, name: str, settings: Mapping[str, str]) -> N
     estate = await engine.estate()
     view, fields = estate.store(name), fields_of(settings)
     if "location" in fields:
-        fields["location"] = location_of(settings["location"])
+        fields["location"] = location_of(settings["location"], settings.get("type", view.settings.type))
     try:
         text, wanted = checked(fields, document.read_text(files.store_file(engine.directory, name)))
     except ConfigError as error:

@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from archops.storage.contract import Ability, Content, Info, Key, Kind, Location, Store, Stream
-from archops.storage.errors import BadName, Changed, NotFound, StoreError, Taken
+from archops.storage.errors import BadName, Changed, NotFound, StoreError, Taken, Unsupported
 from archops.storage.layout import PARTIAL
 from archops.storage.names import printable
 
@@ -185,6 +185,8 @@ async def run_check(store: Store, name: str, holder: str) -> Check:
     bench = _Bench(store, b"%s/%s/test-%d" % (PARTIAL, holder.encode(), list(CHECKS).index(name)))
     try:
         await check(bench)
+    except Unsupported as error:
+        return Check(name, "skipped", str(error))
     except (_Broken, StoreError) as error:
         return Check(name, "failed", str(error))
     finally:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from enum import Enum, IntEnum
 from typing import NamedTuple, TypeVar
 
-from archops.storage.errors import NotFound, StoreError, Unreachable
+from archops.storage.errors import NotFound, StoreError, Unreachable, Unsupported
 from archops.storage.layout import MARKER, Marker
 from archops.storage.names import printable
 
@@ -244,6 +244,8 @@ class Store(ABC):
             if marker.store != self.spec.id:
                 raise ValueError(f'the marker of another store ("{printable(marker.name)}")')
             return await self.space() if Ability.SPACE in self.abilities else None
+        except Unsupported:
+            return None
         except NotFound:
             raise Unreachable(f"{where} has no store marker") from None
         except ValueError as error:

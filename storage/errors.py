@@ -45,6 +45,10 @@ class BadName(StoreError):
     """The store cannot hold this key."""
 
 
+class Unsupported(StoreError):
+    """The back end has the ability, but this server lacks it."""
+
+
 class Full(StoreError):
     """The store has no room."""
 

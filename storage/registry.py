@@ -24,5 +24,13 @@ def open_store(store_type: str, spec: Spec) -> Store:
     known = entry_points(group="archops.stores")
     if store_type not in known.names:
         raise StoreError(f'no back end for type "{store_type}"; installed: {", ".join(sorted(known.names))}')
-    store: Store = known[store_type].load()(spec)
+    entry = known[store_type]
+    try:
+        back_end = entry.load()
+    except ImportError as error:
+        package = f"{entry.dist.name}[{store_type}]" if entry.dist else store_type
+        extra = entry.dist and store_type in (entry.dist.metadata.get_all("Provides-Extra") or ())
+        cure = f"Install it with: pip install '{package}'" if extra else "Install its plug-in again"
+        raise StoreError(f'the back end for type "{store_type}" needs {error.name}. {cure}') from None
+    store: Store = back_end(spec)
     return store

@@ -8,6 +8,8 @@ from pathlib import Path
 import pytest
 
 from archops.console.cli import main
+from tests.servers import ENVIRONMENT, dav, moto, seaweed, sshd  # noqa: F401
+from tests.standins.site import site  # noqa: F401
 from tests.world import World
 
 ARCHOPS = str(Path(sys.executable).with_name("archops"))
@@ -17,8 +19,10 @@ _LIMIT = int(os.environ.get("TEST_SECONDS", "240"))
 @pytest.fixture(autouse=True)
 def _own_environment(monkeypatch, tmp_path):
     """No test meets a real archive, and one that hangs fails instead."""
-    for name in ("NO_COLOR", "TEXTUAL_THEME", "ARCHOPS_THEME", "COLORFGBG", "SUDO_USER"):
+    for name in ("NO_COLOR", "TEXTUAL_THEME", "ARCHOPS_THEME", "COLORFGBG", "SUDO_USER", "AWS_PROFILE"):
         monkeypatch.delenv(name, raising=False)
+    for name, value in ENVIRONMENT.items():
+        monkeypatch.setenv(name, value)
     monkeypatch.setenv("ARCHOPS_ARCHIVE", str(tmp_path / "archive"))
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
     monkeypatch.setenv("ARCHOPS_DEBUG", "1")

@@ -30,7 +30,16 @@ def store() -> None:
 async def add(call: Invocation, name: str, location: str, site: str | None, settings: Any) -> int:
     """Probe a place, mark it, and make it a store.
 
-    LOCATION is a directory. Files that are there already are left alone; `adopt` catalogues them.
+    Files that are there already are left alone; `adopt` catalogues them.
+
+    \b
+    LOCATION                          --set keys, among others
+    a directory
+    s3://bucket/prefix                endpoint, region, profile, storage_class
+    sftp://user@host:port/path        identity_file, known_hosts, remote_hash
+    webdav+https://host/path          username, password_env, token_file
+    a directory with tape behind it   type=hsm, preset=ltfs|lustre|tsm
+    what a site's programs reach      type=command, preset=rclone|hpss|irods
     """
     from archops.config.schema import check_name
     from archops.core import stores
@@ -87,7 +96,7 @@ async def configure(call: Invocation, name: str, settings: Any) -> int:
     """Change a store's settings; KEY= removes one.
 
     Running jobs follow at once. Keys: location, site, domains.NAME, bwlimit, concurrency,
-    windows, reserve, read_only, cold, timeout.
+    windows, reserve, read_only, cold, timeout, and those of its back end.
     """
     from archops.core import stores
 

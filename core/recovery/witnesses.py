@@ -31,7 +31,7 @@ def places(locations: Sequence[str], settings: Mapping[str, str]) -> list[Place]
             raise Refused(f'"{printable(key)}" names no location. Write it like 2:KEY=VALUE for the second.')
     for number, location in enumerate(locations, 1):
         own = {key.removeprefix(f"{number}:"): value for key, value in settings.items()}
-        given: dict[str, Any] = {"location": stores.location_of(location)}
+        given: dict[str, Any] = {"location": stores.location_of(location, own.get("type"))}
         given |= stores.fields_of({key: value for key, value in own.items() if ":" not in key})
         found.append((stores.checked({"id": "unknown", "site": "unknown", **given})[1], given))
     return found

@@ -6,7 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tests.benchmarks import console, drills, forecast, throughput
+from tests.benchmarks import console, drills, forecast, servers, throughput
 
 ALL = {
     each.__name__: each
@@ -15,6 +15,8 @@ ALL = {
         throughput.audit_large,
         throughput.migrate_small,
         throughput.memory,
+        servers.s3,
+        servers.sftp,
         console.console,
         forecast.forecasts,
         drills.drills,

@@ -36,7 +36,7 @@ def audit_small(work):
     _race_audit("Audit of 50,000 files of 4-16 KiB", work, 1.3)
 
 
-def _large_files(root, count, mib):
+def large_files(root, count, mib):
     root.mkdir(parents=True)
     rng = random.Random(1)
     block = rng.randbytes(1 << 20)
@@ -47,7 +47,7 @@ def _large_files(root, count, mib):
 
 
 def audit_large(work):
-    _large_files(work / "old" / "c", 16, 512)
+    large_files(work / "old" / "c", 16, 512)
     _race_audit("Audit of 16 files of 512 MiB", work, 0.8)
 
 
@@ -78,7 +78,7 @@ def migrate_small(work):
 
 
 def memory(work):
-    _large_files(work / "originals", 1, 2048)
+    large_files(work / "originals", 1, 2048)
     sh(
         f"{ARCHOPS} -A archive init; for s in a b c; do {ARCHOPS} -A archive store add $s $s 2>/dev/null; done",
         work,

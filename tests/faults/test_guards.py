@@ -17,7 +17,7 @@ GUARDS = [
     (1, "core/proofs.py", "values(retiring=True,", "values(retiring=False,", "retiring_copy_no_longer"),
     (1, "core/jobs/queue.py", "_j.id == job_id, _j.holder == holder", "_j.id == job_id", "outlives_its_lease"),
     (1, "core/jobs/driver.py", " in stalled:", " < 0:", "outlives_its_lease"),
-    (2, "core/stores.py", "(wanted.location, estate.present())", "(wanted.location, [])", "overlaps_another"),
+    (2, "core/stores.py", "(wanted, estate.present())", "(wanted, [])", "overlaps_another"),
     (2, "core/operations/migrate.py", "if isinstance(seen, Info):", "if False:", "nonce_exposes"),
     (2, "core/removal.py", "if there is None:", "if False:", "folder_seen_through"),
     (2, "core/health.py", "place is not None and place in places", "False", "one_inode"),

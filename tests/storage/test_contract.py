@@ -4,12 +4,26 @@ import hashlib
 
 import pytest
 
-from archops.storage import Changed, Content, Info, NotFound, Reading, Spec, Store, Taken, Unreachable
+from archops.storage import (
+    Ability,
+    Changed,
+    Content,
+    Info,
+    Kind,
+    NotFound,
+    Reading,
+    Spec,
+    Store,
+    Taken,
+    Unreachable,
+)
 from archops.storage.clock import WallClock
 from archops.storage.conformance import CHECKS, run_check
 from archops.storage.layout import MARKER, Marker
 from archops.storage.registry import open_store
 from archops.storage.wrappers import RateLimited, Retrying
+from tests.places import aclosing_store, opened
+from tests.standins.site import KINDS
 
 
 class Minimal(Store):
@@ -46,25 +60,37 @@ def local(directory):
     return open_store("local", Spec("s", str(directory)))
 
 
+def at(fixture, *kind, **more):
+    """A new store on a server, or at a site with stand-in programs."""
+    return lambda need: opened(*need(fixture).place(*kind), **more)
+
+
 BACK_ENDS = {
-    "local": local,
-    "local, wrapped": lambda directory: RateLimited(
-        Retrying(local(directory), WallClock()), WallClock(), lambda: None
+    "local": lambda need: local(need("tmp_path")),
+    "local, wrapped": lambda need: RateLimited(
+        Retrying(local(need("tmp_path")), WallClock()), WallClock(), lambda: None
     ),
     "minimal": lambda _: Minimal(Spec("s", "memory")),
+    "s3 on SeaweedFS": at("seaweed"),
+    "s3 on moto, cold": at("moto", storage_class="DEEP_ARCHIVE"),
+    "sftp": at("sshd"),
+    "sftp, hashing there": at("sshd", remote_hash="true"),
+    "webdav": at("dav"),
+    **{kind: at("site", kind) for kind in KINDS},
 }
+_MANY_PROCESSES = ("rclone", "hpss", "irods", "own, no rename", "sftp, hashing there")
 
 
-@pytest.fixture(params=BACK_ENDS)
-async def store(request, tmp_path):
-    yield (opened := BACK_ENDS[request.param](tmp_path))
-    await opened.close()
-
-
-@pytest.mark.parametrize("name", CHECKS)
-async def test_the_contract_holds(store, name):
-    check, needs = await run_check(store, name, "holder"), CHECKS[name][1]
-    assert check.outcome == ("skipped" if needs and needs not in store.abilities else "passed"), check.reason
+@pytest.mark.parametrize(
+    "kind", [pytest.param(kind, marks=[pytest.mark.slow] * (kind in _MANY_PROCESSES)) for kind in BACK_ENDS]
+)
+async def test_the_contract_holds(request, kind):
+    async with aclosing_store(BACK_ENDS[kind](request.getfixturevalue)) as store:
+        checks = [await run_check(store, name, "holder") for name in CHECKS]
+        lacks = [name for name, (_, needs) in CHECKS.items() if needs and needs not in store.abilities]
+        assert [c for c in checks if c.outcome != ("skipped" if c.name in lacks else "passed")] == []
+        if Ability.LIST in store.abilities:
+            assert [e async for page in store.entries() for e in page if e.info.kind == Kind.FILE] == []
 
 
 async def test_a_store_that_replaces_fails_the_suite():

@@ -86,7 +86,7 @@ def test_bad_input_is_refused_with_its_cause(cli, stocked):
         ("restore nothing out", "no collection"),
         ("restore c source/a.txt", "cannot make the directory"),
         ("store add one elsewhere", "already"),
-        ("store add s3 s3://bucket", "no back end"),
+        ("store add g gopher://host", "no back end"),
         ("store add x/y z", "not a name"),
         ("store set one concurrency=0", "concurrency"),
         ("store frobnicate", "No such command"),

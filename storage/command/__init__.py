@@ -1,0 +1,1 @@
+"""Stores that are reached through a site's own programs."""

@@ -1,0 +1,1 @@
+"""Tape behind a file system."""
