@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import ColumnElement, select
 
-from archops.core import events, health
+from archops.core import blocks, damage, events, health
 from archops.core.catalogue import census
 from archops.core.catalogue import outward as o
 from archops.core.catalogue import tables as t
@@ -179,6 +179,8 @@ class CopyFacts:
     verdict_at: float
     good: bool
     remark: str | None
+    damaged: Sequence[tuple[int, int]] = ()
+    """Where a corrupt copy's damage was located: each run's first byte, and the byte after its last."""
 
 
 @dataclass(frozen=True)
@@ -200,6 +202,8 @@ class VersionFacts:
     health: str
     copies: Sequence[CopyFacts]
     further: Sequence[DigestFacts] = ()
+    block_size: int | None = None
+    """Set if it has block digests."""
 
 
 @dataclass(frozen=True)
@@ -223,16 +227,22 @@ def facts(tx: Tx, collection: str, path: bytes) -> FileFacts:
     versions = []
     for version in sorted(load(tx, _v.file_id == file.id).values(), key=lambda version: -version.number):
         copies, good = [], estate.good(version.marks)
+        cut = blocks.of(tx, version.id)
+        located = damage.recorded(tx, [copy.id for copy in version.copies.values()])
         for row in tx.rows(t.copy.select().where(_c.version_id == version.id).order_by(_c.store_id)):
             view, mark = estate.stores[row.store_id], version.marks[row.store_id]
+            spans = located.get(row.id, ()) if row.verdict == "corrupt" else ()
             remarks = [
+                spans and f"damaged in {damage.words(spans)}",
                 row.unchecked and f"unchecked since: {row.unchecked}",
                 not view.counts and f"its store is {view.state}",
                 mark == Mark.RETIRING and "retiring",
                 mark == Mark.TWIN and "the same inode as another copy",
             ]
             remark = "; ".join(str(each) for each in remarks if each) or None
-            copies.append(CopyFacts(view.name, row.key, row.verdict, row.verdict_at, view.id in good, remark))
+            copies.append(
+                CopyFacts(view.name, row.key, row.verdict, row.verdict_at, view.id in good, remark, spans)
+            )
         further = tx.rows(o.digest.select().where(o.digest.c.version_id == version.id))
         created = tx.value(select(_v.created_at).where(_v.id == version.id))
         versions.append(
@@ -240,6 +250,7 @@ def facts(tx: Tx, collection: str, path: bytes) -> FileFacts:
                 version.number, version.size, version.algorithm, version.digest.hex(), version.mtime_ns, created,
                 version.superseded_at, estate.health(owner.id, version.marks).word, copies,
                 [DigestFacts(row.algorithm, row.value.hex(), row.supplied) for row in further],
+                cut.size if cut else None,
             )
         )  # fmt: skip
     history = events.page(tx, events.EventFilter(file_id=file.id), 200)

@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 from sqlalchemy import select
 
-from archops.core import hashing
+from archops.core import blocks, hashing
 from archops.core.catalogue import outward as o
 from archops.core.catalogue.bulk import among
 from archops.core.catalogue.transaction import Tx
 from archops.core.catalogue.versions import by_id
 from archops.core.jobs.batch import Batch
-from archops.storage.contract import Key, Meter, Reading, Store
-from archops.storage.errors import StoreError
+from archops.storage.contract import Ability, Key, Meter, Reading, Store
+from archops.storage.errors import StoreError, Unreachable
 
 _d = o.digest.c
 
@@ -27,6 +27,8 @@ class Ask(NamedTuple):
     digest: bytes
     version_id: int
     collection_id: int
+    block: int = 0
+    """The size of the blocks whose digests are to be taken as well."""
 
 
 def known(tx: Tx, version_ids: Sequence[int]) -> dict[int, dict[str, bytes]]:
@@ -68,23 +70,30 @@ async def read(
     """Read copies for a verdict. A reading has the version's own digest only if the bytes are the version's.
 
     A version whose level now has another algorithm is judged by that one once it is known. Until then an
-    audit takes both in one read, and leaves the new one in `batch.learnt`.
+    audit takes both in one read, and leaves the new one in `batch.learnt`; block digests, in `batch.blocks`.
     """
-    current = {each.id: each.level.digest for each in batch.estate.collections.values()}
-    changed = [ask for ask in asks if ask.algorithm != current[ask.collection_id]]
-    if not changed:
+    current: dict[int, str] = {each.id: each.level.digest for each in batch.estate.collections.values()}
+    special = [ask for ask in asks if ask.block or ask.algorithm != current[ask.collection_id]]
+    if not special:
         return await store.checksum_many([ask[:2] for ask in asks], flush=flush, meter=meter)
-    further = await batch.run.engine.read(lambda tx: known(tx, [ask.version_id for ask in changed]))
+    changed = [ask for ask in special if ask.algorithm != current[ask.collection_id]]
+    ids = [ask.version_id for ask in changed]
+    further = await batch.run.engine.read(lambda tx: known(tx, ids)) if ids else {}
     newer = {ask: further[ask.version_id].get(current[ask.collection_id]) for ask in changed}
-    both = [ask for ask in changed if not newer[ask] and batch.learnt is not None]
+    more = {a: [current[a.collection_id]] for a in changed if not newer[a] and batch.learnt is not None}
+    more |= {ask: [*more.get(ask, ()), blocks.algorithm(ask.block)] for ask in special if ask.block}
     answers: dict[Ask, Reading | StoreError] = {}
-    wanted = [(ask.key, (ask.algorithm, current[ask.collection_id])) for ask in both]
-    for ask, answer in zip(both, await hashing.read(store, wanted, meter, flush=flush), strict=True):
+    wanted = [(ask.key, (ask.algorithm, *names)) for ask, names in more.items()]
+    for ask, answer in zip(more, await hashing.read(store, wanted, meter, flush=flush), strict=True):
         if isinstance(answer, StoreError):
-            answers[ask] = answer
+            # A store may refuse to hand out bytes that it will still hash, as a peer does with damaged ones.
+            if not ask.block or Ability.DIGESTS in store.abilities or isinstance(answer, Unreachable):
+                answers[ask] = answer
             continue
         answers[ask] = Reading(own := answer.digests.pop(ask.algorithm), answer.info)
-        if own == ask.digest and batch.learnt is not None:
+        if own == ask.digest and ask.block:
+            batch.blocks[ask.version_id] = ask.block, answer.digests.pop(blocks.algorithm(ask.block))
+        if own == ask.digest and answer.digests and batch.learnt is not None:
             batch.learnt[ask.version_id] = answer.digests
     rest = [ask for ask in asks if ask not in answers]
     plain = [(ask.key, current[ask.collection_id] if newer.get(ask) else ask.algorithm) for ask in rest]

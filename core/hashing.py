@@ -10,13 +10,14 @@ import anyio
 
 from archops.storage.contract import Ability, Content, Info, Key, Meter, Reading, Store
 from archops.storage.errors import StoreError
+from archops.storage.local.digests import new_hash
 
 _WORTH_A_THREAD = 1 << 16
 
 
 class Hashes:
     def __init__(self, algorithms: Iterable[str]) -> None:
-        self._each = {name: hashlib.new(name) for name in algorithms}
+        self._each = {name: new_hash(name) for name in algorithms}
 
     def update(self, chunk: bytes) -> None:
         for each in self._each.values():
@@ -47,6 +48,7 @@ async def read(
 ) -> list[Readings | StoreError]:
     """Read each key once, from the medium. The store does the hashing where it can.
 
+    Block digests (`blocks.algorithm`) have no fixed length, so they come last, and never alone.
     With `flush`, bytes that someone else wrote are made durable first. That takes a read of its
     own in a store that renames, like a file system, and gives only one digest at a time.
     """
@@ -54,7 +56,7 @@ async def read(
     fetched = [] if Ability.DIGESTS in store.abilities else [n for n, w in enumerate(wanted) if len(w[1]) > 1]
     asked = {n: algorithms for n, (_, algorithms) in enumerate(wanted)}
     for n in fetched:
-        asked[n] = asked[n][:1] if flush and Ability.RENAME in store.abilities else ()
+        asked[n] = asked[n][:1] if flush and flushes_apart(store) else ()
     if asked := {n: algorithms for n, algorithms in asked.items() if algorithms}:
         items = [(wanted[n][0], "+".join(algorithms)) for n, algorithms in asked.items()]
         for n, answer in zip(asked, await store.checksum_many(items, flush=flush, meter=meter), strict=True):
@@ -67,6 +69,11 @@ async def read(
     return [found[n] for n in range(len(wanted))]
 
 
+def flushes_apart(store: Store) -> bool:
+    """Whether a `read` with `flush` and several algorithms reads twice."""
+    return Ability.RENAME in store.abilities and Ability.DIGESTS not in store.abilities
+
+
 @cache
 def _length(algorithm: str) -> int:
     return hashlib.new(algorithm).digest_size
@@ -74,9 +81,9 @@ def _length(algorithm: str) -> int:
 
 def _split(reading: Reading, algorithms: Sequence[str]) -> Readings:
     digests, rest = {}, reading.digest
-    for name in algorithms:
+    for name in algorithms[:-1]:
         digests[name], rest = rest[: _length(name)], rest[_length(name) :]
-    return Readings(digests, reading.info)
+    return Readings({**digests, algorithms[-1]: rest}, reading.info)
 
 
 async def _hash(content: Content, algorithms: Sequence[str], meter: Meter | None) -> Readings | StoreError:

@@ -6,6 +6,7 @@ from typing import Any
 from sqlalchemy import select
 
 from archops.config.schema import DEFAULT_LEVEL
+from archops.core import blocks
 from archops.core.catalogue import tables as t
 from archops.core.catalogue.bulk import among
 from archops.core.catalogue.transaction import Tx
@@ -91,6 +92,7 @@ def add_versions(tx: Tx, versions: Sequence[Version], uids: Sequence[str]) -> No
     ids = dict(tx.rows(select(_v.file_id, _v.id).where(*mine)))
     for version in versions:
         version.id = ids[version.file_id]
+    blocks.add(tx, {v.id: (v.block, v.blocks) for v in versions if v.blocks})
     tx.set(t.collection, collection_id, changed_at=tx.now)
 
 

@@ -11,6 +11,7 @@ from typing import Protocol
 import anyio
 from anyio.streams.memory import MemoryObjectReceiveStream
 
+from archops.core import blocks
 from archops.core.catalogue.versions import Version
 from archops.core.hashing import Hashes
 from archops.core.tasks import together
@@ -68,7 +69,8 @@ class Load:
     error: StoreError | None = None
 
     def hashes(self) -> Hashes:
-        return Hashes([self.version.algorithm, *(self.voucher.algorithms if self.voucher else ())])
+        by_block = [blocks.algorithm(self.version.block)] if self.version.block else []
+        return Hashes([self.version.algorithm, *(self.voucher.algorithms if self.voucher else ()), *by_block])
 
     def accept(self, hashes: Hashes, info: Info) -> None:
         found = hashes.digests()
@@ -78,6 +80,8 @@ class Load:
         if self.voucher:
             self.voucher.judge(found)
         self.version.digest, self.info = digest, info
+        if self.version.block:
+            self.version.blocks = found[blocks.algorithm(self.version.block)]
 
     def content(self, delivery: Delivery, data: "bytes | _Branch") -> Content:
         return Content(Info(self.version.size, self.version.mtime_ns, delivery.mode), data)

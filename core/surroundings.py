@@ -55,6 +55,8 @@ class Pace:
     probe_timeout: float = 20.0
     poll: float = 1.0
     """How often an idle worker looks for jobs that others have filed."""
+    block: int = 1 << 20
+    """The smallest block. Files that are larger get block digests; with 0, none does."""
 
 
 @dataclass(frozen=True)

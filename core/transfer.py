@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
-from archops.core import pipeline, proofs, shelving, verdicts
+from archops.core import damage, pipeline, proofs, shelving, verdicts
 from archops.core.catalogue import tables as t
 from archops.core.catalogue.transaction import Tx
 from archops.core.catalogue.versions import Version
@@ -187,6 +187,8 @@ class Transfer:
         if own := version.copies.get(landing.target):
             clean = {"unchecked": None, "unchecked_at": None, "unreadable": 0}
             tx.set(t.copy, own.id, **row, **clean, stamp=t.copy.c.stamp + 1)
+            if own.verdict == Verdict.CORRUPT:
+                damage.record(tx, {own.id: None})
             kind, message = (
                 ("ok", "read and matched") if landing.found else ("repaired", "replaced and read back")
             )

@@ -4,10 +4,11 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from sqlalchemy import Integer, cast, func, or_, select
+from sqlalchemy import Integer, case, cast, exists, func, or_, select
 
 from archops.config.units import counted
-from archops.core import digests
+from archops.core import blocks, damage, digests
+from archops.core.catalogue import parts
 from archops.core.catalogue import tables as t
 from archops.core.catalogue.bulk import among
 from archops.core.catalogue.transaction import Tx
@@ -64,18 +65,22 @@ async def glance(
 ) -> tuple[dict[int, list[int]], dict[int, tuple[int, Reading | StoreError]]]:
     """Read copies once. Give the ids of those that are just as recorded, by stamp; and by version, the rest."""
     v, sound = t.version.c, (_c.verdict == Verdict.OK.value) & (_c.unreadable == 0)
+    pace = batch.run.engine.pace
     query = select(_c.key, v.algorithm, v.digest, v.id, _c.collection_id)
     query = query.add_columns(_c.place, _c.mtime_ns, cast(sound, Integer), _c.id, _c.stamp)
+    uncut = (v.size > pace.block) & ~exists().where(parts.blocks.c.version_id == v.id)
+    query = query.add_columns(case((uncut, v.size), else_=0))
     query = query.join(t.version).where(among(v.id, version_ids), _c.store_id + 0 == store_id)
     rows = await batch.run.engine.read(lambda tx: tx.rows(query))
     answers: Sequence[Reading | StoreError]
     if isinstance(store := await batch.open(store_id), Unreachable):
         answers = [store] * len(rows)
     else:
-        answers = await digests.read(batch, store, [Ask._make(row[:5]) for row in rows], meter=batch.meter)
+        asks = [Ask._make((*row[:5], row[-1] and blocks.size_for(row[-1], pace))) for row in rows]
+        answers = await digests.read(batch, store, asks, meter=batch.meter)
     routine: dict[int, list[int]] = defaultdict(list)
     others = {}
-    for (_, _, digest, version_id, _, place, mtime_ns, ok, copy_id, stamp), a in zip(
+    for (_, _, digest, version_id, _, place, mtime_ns, ok, copy_id, stamp, _), a in zip(
         rows, answers, strict=True
     ):
         if (
@@ -147,6 +152,11 @@ async def examine(
             found[n] = second
         else:
             found[n] = _judge(versions[n], copies[n], Unreadable("two reads of it disagree"))
+    corrupt = {n: finding for n, finding in found.items() if finding.verdict == Verdict.CORRUPT}
+    await damage.locate(batch, store_id, store, [finding.version for finding in corrupt.values()])
+    for n, finding in corrupt.items():
+        if spans := batch.damage.get(finding.copy.id):
+            found[n] = finding._replace(reason=f"{finding.reason}; the damage is in {damage.words(spans)}")
     bad = [n for n, finding in found.items() if finding.verdict != Verdict.OK]
     if bad and (gone := await batch.vanished(store_id)):
         found |= {n: _judge(versions[n], copies[n], gone) for n in bad}
@@ -160,6 +170,7 @@ def record(tx: Tx, batch: Batch, findings: Sequence[Finding], *, audit: bool = F
     stamps = dict(tx.rows(select(_c.id, _c.stamp).where(among(_c.id, [f.copy.id for f in findings]))))
     current = [finding for finding in findings if stamps.get(finding.copy.id) == finding.copy.stamp]
     fine = _fine(tx, batch.run.id if audit else None)
+    _locate(tx, batch, [f for f in current if f.verdict and Verdict.CORRUPT in (f.verdict, f.copy.verdict)])
     routine, newly_bad = [], set()
     for finding in current:
         version, copy, verdict, info, reason, _ = finding
@@ -179,6 +190,18 @@ def record(tx: Tx, batch: Batch, findings: Sequence[Finding], *, audit: bool = F
     for store_id in newly_bad:
         _weigh(tx, store_id, 0 if audit else batch.run.reach.good_reads[store_id])
     return current
+
+
+def _locate(tx: Tx, batch: Batch, findings: Sequence[Finding]) -> None:
+    """Keep where the damage is. That it has spread in a copy which was corrupt already is news, too."""
+    if not (findings := [f for f in findings if blocks.size_for(f.version.size, batch.run.engine.pace)]):
+        return
+    before = damage.recorded(tx, [finding.copy.id for finding in findings])
+    now = {f.copy.id: batch.damage.get(f.copy.id) if f.verdict == Verdict.CORRUPT else None for f in findings}
+    for version, copy, _, _, reason, _ in findings:
+        if copy.verdict == Verdict.CORRUPT and now[copy.id] and now[copy.id] != before.get(copy.id):
+            version.event(tx, "damage", reason, copy.store_id, "warning")
+    damage.record(tx, now)
 
 
 def _as_recorded(copy: Copy, info: Info) -> bool:

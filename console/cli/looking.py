@@ -173,6 +173,8 @@ def _file_facts(file: "FileFacts") -> Iterator[str]:
         yield f"\nversion {v.number}, {counted(v.size, 'byte')}, entered {format_time(v.created_at)}"
         yield f"  {v.algorithm} {v.digest}"
         yield from (f"  {d.algorithm} {d.digest}{' (supplied)' * d.supplied}" for d in v.further)
+        if v.block_size:
+            yield f"  a digest for each block of {counted(v.block_size, 'byte')}"
         rows = [
             [c.store, c.verdict, format_time(c.verdict_at), printable(c.key), c.remark or ""]
             for c in v.copies

@@ -6,7 +6,7 @@ from sqlalchemy import JSON, BigInteger, Index, Integer, Table, text
 from sqlalchemy.orm import registry
 from sqlmodel import Field, SQLModel
 
-REVISION = "0002"
+REVISION = "0003"
 
 _ID = BigInteger().with_variant(Integer, "sqlite")  # only INTEGER is SQLite's own row id
 _NEVER_REUSED = {"sqlite_autoincrement": True}

@@ -52,6 +52,9 @@ class Version:
     plain: Key = b""
     copies: dict[int, Copy] = field(default_factory=dict)
     """By store id."""
+    block: int = 0
+    """Of a new version: the size of the blocks whose digests its read is to leave in `blocks`."""
+    blocks: bytes = b""
     _marks: health.Marks | None = None
 
     @property

@@ -1,5 +1,6 @@
 """The unit of work: claimed in one transaction, done outside any, recorded in another."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -35,6 +36,10 @@ class Batch:
     """By store: its dealings with those whose copies may be offline."""
     learnt: dict[int, dict[str, bytes]] | None = None
     """By version: the digests of a level's new algorithm, in a batch that takes them."""
+    blocks: dict[int, tuple[int, bytes]] = field(default_factory=dict)
+    """By version: the block size and the block digests that an audit took, where there were none."""
+    damage: dict[int, Sequence[tuple[int, int]]] = field(default_factory=dict)
+    """By copy: where a corrupt one was found to be damaged."""
     _answers: dict[tuple[int, bool], Space | Unreachable | None] = field(default_factory=dict)
 
     def __post_init__(self) -> None:

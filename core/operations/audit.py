@@ -7,7 +7,8 @@ from typing import Any
 
 from sqlalchemy import ColumnElement, Select, case, select
 
-from archops.core import digests, segments, verdicts
+from archops.config.units import counted
+from archops.core import blocks, digests, segments, verdicts
 from archops.core.catalogue import tables as t
 from archops.core.catalogue.transaction import Tx
 from archops.core.catalogue.versions import Version, by_id
@@ -132,6 +133,10 @@ class Audit(Operation):
         def record(tx: Tx) -> None:
             fine = verdicts.confirm(tx, batch, routine)
             digests.learn(tx, batch.learnt or {})
+            if batch.blocks:
+                blocks.add(tx, batch.blocks)
+                taken = f"took the block digests of {counted(len(batch.blocks), 'version')}"
+                tx.event("digest", taken, store_id=store_id)
             for version, copy, verdict, _, reason, _ in verdicts.record(tx, batch, tried, audit=True):
                 if verdict == Verdict.OK:
                     fine += 1

@@ -7,7 +7,7 @@ from typing import Any
 
 from sqlalchemy import ColumnElement, Select, literal, select
 
-from archops.core import holdings
+from archops.core import blocks, holdings
 from archops.core.catalogue import tables as t
 from archops.core.catalogue.transaction import Tx
 from archops.core.catalogue.versions import Version
@@ -109,6 +109,7 @@ class Intake(Operation):
         return Version(
             0, last.file_id if last else 0, self.collection_id, path, last.number + 1 if last else 1, info.size,
             collection.level.digest, b"", info.mtime_ns, info.mode, plain=plain_key(collection.name, path),
+            block=blocks.size_for(info.size, self.engine.pace),
         )  # fmt: skip
 
     def fail(self, tx: Tx, about: Version | bytes, error: StoreError | str, *, rot: bool = False) -> None:

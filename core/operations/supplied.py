@@ -10,7 +10,7 @@ from typing import Any
 import anyio
 
 from archops.config.units import counted
-from archops.core import digests, hashing
+from archops.core import blocks, digests, hashing
 from archops.core.catalogue import outward as o
 from archops.core.catalogue.transaction import Tx
 from archops.core.catalogue.versions import Version
@@ -50,13 +50,21 @@ async def read(
     store: Store, wanted: Sequence[tuple[Key, Version]], vouched: Mapping[bytes, Vouched], meter: Meter,
     *, flush: bool = False,
 ) -> Sequence[Reading | StoreError]:  # fmt: skip
-    """Read each version's key once, for its own digest and for those that the manifest has of its path."""
-    if not vouched:
+    """Read each version's key once, for its own digest and for those that the manifest has of its path.
+
+    A new version also gets its block digests, unless they would cost a second read.
+    """
+    cut = {v: blocks.algorithm(v.block) for _, v in wanted if v.block}
+    if flush and hashing.flushes_apart(store):
+        cut = {}
+    if not (vouched or cut):
         return await store.checksum_many([(key, v.algorithm) for key, v in wanted], flush=flush, meter=meter)
     asks = [
         (key, list(dict.fromkeys([v.algorithm, *(vouched[v.path].algorithms if v.path in vouched else ())])))
         for key, v in wanted
     ]
+    for (_, version), (_, algorithms) in zip(wanted, asks, strict=True):
+        algorithms += [cut[version]] if version in cut else []
     found: list[Reading | StoreError] = []
     for (_, version), answer in zip(wanted, await hashing.read(store, asks, meter, flush=flush), strict=True):
         try:
@@ -64,6 +72,8 @@ async def read(
                 raise answer
             if version.path in vouched:
                 vouched[version.path].judge(answer.digests)
+            if version in cut:
+                version.blocks = answer.digests[cut[version]]
             found.append(Reading(answer.digests[version.algorithm], answer.info))
         except StoreError as error:
             found.append(error)

@@ -101,7 +101,7 @@ class World:
     def surroundings(self) -> Surroundings:
         total = sum(holding.files for holding in self.scenario.archive.collections.values())
         items, pulse = min(max(total // 6, 25), 1000), min(max(self.grain // 10, 10), 6 * HOUR)
-        pace = Pace(items, items, 2**62, 2**62, pulse, lease=1000 * pulse, poll=self.grain)
+        pace = Pace(items, items, 2**62, 2**62, pulse, lease=1000 * pulse, poll=self.grain, block=0)
         roster = _Roster(self.loop)
         return Surroundings(
             self.polls, self.rng("engine"), OPERATOR, self._open_store, self.trees.__getitem__, lambda _: roster,

@@ -26,9 +26,10 @@ from archops.storage.contract import (
 )
 from archops.storage.errors import StoreError
 from archops.storage.local import streams
+from archops.storage.local.digests import Digests
 from archops.storage.local.mounts import whereabouts
 from archops.storage.local.pool import Pool
-from archops.storage.local.syscalls import CHANGED, Digests, Root
+from archops.storage.local.syscalls import CHANGED, Root
 from archops.storage.names import printable
 from archops.storage.tree import Tree
 

@@ -13,7 +13,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from archops.storage.contract import Entry, Info, Kind
-from archops.storage.local.syscalls import CHANGED, Digests, Root, stamp, write_all
+from archops.storage.local.digests import Digests
+from archops.storage.local.syscalls import CHANGED, Root, stamp, write_all
 
 CHUNK = 4 << 20
 _FLUSH_EVERY = 256 << 20

@@ -1,7 +1,7 @@
 """File operations on batches, below a root whose marker was checked, following no link.
 
-The pool's processes load this file by itself, so it imports only the standard
-library. A result is a plain value; a failure is an errno or one of the codes below.
+The pool's processes load this file by itself, so it imports only `digests` and the
+standard library. A result is a plain value; a failure is an errno or one of the codes below.
 """
 
 import ctypes
@@ -11,6 +11,8 @@ import os
 import stat
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
+
+from archops.storage.local.digests import Digests
 
 CHANGED = -1
 LARGE = 1 << 20
@@ -59,20 +61,6 @@ def stamp(fd: int, mtime_ns: int | None, mode: int | None) -> None:
     except OSError as error:
         if error.errno not in (errno.EPERM, errno.ENOTSUP, errno.ENOSYS):
             raise
-
-
-class Digests:
-    """Hashes the same bytes by one algorithm, or by several with `+` between their names."""
-
-    def __init__(self, algorithms: str, data: bytes = b"") -> None:
-        self._each = [hashlib.new(name, data) for name in algorithms.split("+")]
-
-    def update(self, chunk: bytes | memoryview) -> None:
-        for each in self._each:
-            each.update(chunk)
-
-    def digest(self) -> bytes:
-        return b"".join([each.digest() for each in self._each])
 
 
 def _hasher(algorithms: str) -> Callable[[bytes], Any]:
