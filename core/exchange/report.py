@@ -86,7 +86,9 @@ def _facts(tx: Tx, name: str, down: dict[int, str | None]) -> dict[str, Any]:
     totals = {
         key: sum(store[key] for store in in_use) for key in ("copies", "late", "audited", "unchecked", "bad")
     }
-    supplied = select(func.count(o.digest.c.version_id.distinct())).join(t.version).join(t.file)
+    supplied = select(func.count(o.digest.c.version_id.distinct())).select_from(
+        o.digest.join(t.version).join(t.file)
+    )
     evidence = ndsa.Evidence(
         spreads=[([estate.stores[s].domains for s in estate.good(each.marks)], each.members) for each in spreads],
         supplied=tx.value(supplied.where(t.file.c.collection_id == owner.id, o.digest.c.supplied)),

@@ -146,7 +146,7 @@ def claims(
         if shape.kind == "DROID" and re.match(r"(?!file:)\w+:.*!/", cell(uri).strip(), re.IGNORECASE):
             members += 1
             continue
-        if not path.strip():
+        if not path.strip(" \t"):
             raise lines.wrong("this row has no path; mend it or remove it", number)
         if cell(folder).strip():
             path = f"{cell(folder).rstrip('/')}/{path}"
