@@ -84,6 +84,8 @@ def parse(text: str, schema: type[M], source: str) -> M:
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         hint = "; indent with spaces, not tabs" if "'\\t'" in str(error.problem) else ""
+        if "\xa0" in "".join(text.split("\n")[max(line - 2, 0) : line]):
+            hint = "; a no-break space stands here or in the line before, so type that anew"
         raise reader.wrong(line, f"not valid YAML: {error.problem}{hint}") from None
     except yaml.reader.ReaderError as error:
         line = text.count("\n", 0, error.position) + 1

@@ -15,6 +15,7 @@ from archops.core.estate import Mode, StoreView
 from archops.core.health import BAD, Health, Mark
 from archops.core.jobs import queue, report
 from archops.core.jobs.dispatch import worker_alive
+from archops.core.recovery.merge import UNREAD
 from archops.core.results import Alert, Job, Status, StoreStatus
 
 _NEARLY_FULL = 0.02
@@ -24,6 +25,8 @@ class Coverage(NamedTuple):
     late: int = 0
     """Copies not read within their level's interval."""
     overdue: bool = False
+    unread: bool = False
+    """Whether a recovered catalogue counts on a copy that nothing has read since."""
 
 
 def coverage(tx: Tx) -> dict[int, Coverage]:
@@ -37,7 +40,9 @@ def coverage(tx: Tx) -> dict[int, Coverage]:
         for every, collections in groups.items():
             here = c.store_id == view.id, c.collection_id.in_(collections)
             late += tx.value(select(func.count()).where(*here, c.verdict_at < tx.now - every))
-        found[view.id] = Coverage(late, bool(late) and overdue(tx, view.id, list(tx.estate.collections)))
+        doubted = select(c.id).where(c.store_id == view.id, c.unchecked.is_not(None), c.unchecked == UNREAD)
+        too_late = bool(late) and overdue(tx, view.id, list(tx.estate.collections))
+        found[view.id] = Coverage(late, too_late, tx.row(doubted.limit(1)) is not None)
     return found
 
 
@@ -88,13 +93,16 @@ def assess(tx: Tx, engine: Engine, down: Mapping[int, str | None], covered: Mapp
         *(alert for store in stores for alert in _store_alerts(store)),
         *_job_alerts(tx, jobs, worker_alive(tx, engine), retiring),
     ]
+    if unread := any(each.unread for each in covered.values()):
+        message = "the catalogue was recovered, and counts on copies that have not been read since"
+        alerts.append(Alert(severity="warning", message=message, command="archops audit"))
     if engine.config_error:
         alerts.append(
             Alert(
                 severity="error", message=f"the changed configuration is not in force: {engine.config_error}"
             )
         )
-    troubled = any(
+    troubled = unread or any(
         s.state in ("unreachable", "suspect") or s.overdue or (s.state == "offline" and s.copies)
         for s in stores
     )

@@ -149,7 +149,9 @@ class Step(Section):
 class Scenario(Section):
     format: Format = FORMAT
     title: str = Field(min_length=1, max_length=60)
-    difficulty: Literal["lesson", "easy", "medium", "hard"] = "medium"
+    difficulty: Annotated[
+        Literal["lesson", "easy", "medium", "hard"], BeforeValidator(lambda v: str(v).lower())
+    ] = "medium"
     briefing: str = ""
     lesson: str = ""
     duration: Annotated[Duration, AfterValidator(_length)]

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
+from archops.config.units import counted
 from archops.core.exchange.claims import KNOWN, Claim, algorithm_named, parse_digest
 from archops.core.exchange.text import Lines
 from archops.storage.names import printable
@@ -128,6 +129,7 @@ def claims(
     which = next((n for n, name in enumerate(shape.names) if name.endswith(_ALGORITHMS)), None)
     bare = bool(shape.names) and shape.names[shape.path] in _BARE_NAMES
     folder, kind, uri = shape.column(*_FOLDERS) if bare else None, shape.column("type"), shape.column("uri")
+    bare_rows, first_bare = 0, ""
     members, last, row = 0, None, list[str]()
 
     def cell(column: int | None) -> str:
@@ -151,6 +153,7 @@ def claims(
         if cell(folder).strip():
             path = f"{cell(folder).rstrip('/')}/{path}"
         if not texts:
+            bare_rows, first_bare = bare_rows + 1, first_bare or f'line {number:,} ("{printable(path[:60])}")'
             yield Claim(number, _bytes(path), "", b"")
         for text, algorithm in texts:
             if not algorithm and cell(which).strip() and not (algorithm := algorithm_named(cell(which))):
@@ -161,6 +164,10 @@ def claims(
                 yield Claim(number, _bytes(path), *parse_digest(_bytes(text), algorithm, hint))
             except ValueError as error:
                 raise lines.wrong(f'"{printable(text[:140])}" {error}', number) from None
+    if bare_rows:
+        warnings.append(
+            f"{counted(bare_rows, 'row')} without a digest, like {first_bare}; remove any that is no file"
+        )
     if members:
         warnings.append(
             f"rows about the members of ZIP files and other containers were passed over: {members:,}"

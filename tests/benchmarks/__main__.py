@@ -6,7 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tests.benchmarks import console, drills, forecast, servers, throughput
+from tests.benchmarks import console, drills, forecast, manifests, servers, throughput
 
 ALL = {
     each.__name__: each
@@ -17,6 +17,8 @@ ALL = {
         throughput.memory,
         servers.s3,
         servers.sftp,
+        manifests.verify_long,
+        manifests.rebuild,
         console.console,
         forecast.forecasts,
         drills.drills,

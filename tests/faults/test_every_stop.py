@@ -4,11 +4,15 @@ import itertools
 import shutil
 from contextlib import suppress
 
+import anyio
 import pytest
 
 from archops.core import ArchopsError
 from archops.core.errors import CatalogueError
+from archops.core.recovery import upkeep
+from archops.core.recovery.scribe import Scribe
 from archops.storage import StoreError
+from tests.core.recovery.losing import contents, lose_and_rebuild, told
 from tests.world import World, edit, read_tree, rot, write_tree
 
 FILES = {"a": b"alpha", "d/b": b"bravo"}
@@ -74,7 +78,12 @@ async def migration(world):
     "how",
     ["crash", *(pytest.param(how, marks=pytest.mark.slow) for how in ("error", "error after the effect"))],
 )
-async def test_no_file_is_ever_without_a_good_copy_and_the_job_finishes(tmp_path, blank, scenario, how):
+async def test_no_file_is_ever_without_a_good_copy_and_the_job_finishes(
+    tmp_path, blank, scenario, how, monkeypatch
+):
+    monkeypatch.setattr(
+        Scribe, "finish", lambda _: anyio.lowlevel.checkpoint()
+    )  # the next test stops in that
     for at in itertools.count():
         (root := tmp_path / str(at)).mkdir()
         world = World(root, blank)
@@ -103,3 +112,38 @@ async def test_no_file_is_ever_without_a_good_copy_and_the_job_finishes(tmp_path
         if stopper.left >= 0:
             assert at > 20
             return
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("how", ["crash", "error after the effect"])
+async def test_manifests_that_were_cut_off_anywhere_are_completed_and_rebuild_the_archive(
+    tmp_path, blank, how, monkeypatch
+):
+    finish, stoppers = Scribe.finish, []
+
+    async def stopped(scribe):
+        stoppers.append(Stopper(world, len(stoppers), how))
+        await finish(scribe)
+
+    while not stoppers or stoppers[-1].left < 0:
+        (root := tmp_path / str(len(stoppers))).mkdir()
+        world = World(root, blank)
+        try:
+            await world.open()
+            await world.levels("default: {copies: 1}")
+            await world.stock({"a": b"old"}, ["one"])
+            edit(write_tree(world.source, FILES) / "a", FILES["a"])
+            with monkeypatch.context() as patch, suppress(Crash, ArchopsError):
+                patch.setattr(Scribe, "finish", stopped)
+                await world.archive.ingest(world.source, "c")
+            world.faults.clear()
+            world.roster.holders.clear()
+            await world.open()
+            await upkeep.update_all(world.engine)
+            (listing,) = (root / "one/.archops/checksums").iterdir()
+            assert len(listing.read_text().splitlines()) == len(told(world, "one")) == 3
+            before = contents(world.home)
+            assert ((await lose_and_rebuild(world, "one")).gaps, contents(world.home)) == ([], before)
+        finally:
+            await world.close()
+    assert len(stoppers) > 10

@@ -71,7 +71,8 @@ TOOLS = [
     *map(EVERY, ("b2sum", "b2sum --tag", "openssl dgst -sha256", "openssl dgst -r -md5", "openssl dgst -blake2s256")),
     'find "$PWD" -type f -exec sha224sum {} +',
     "hashdeep -r .", "hashdeep -rl -c sha1,tiger .", "md5deep -rl .", "sha256deep -rz .",
-    "rhash --sha256 -r .", "rhash --bsd --md5 --sha1 -r .", "rhash --md5 --sha1 -r .", "rhash --blake2b --uppercase -r .",
+    "rhash --sha256 -r .", "rhash --bsd --md5 --sha1 -r .", "rhash --md5 --sha1 -r .",
+    "rhash --blake2b --uppercase -r .",
     f"{RCLONE} -q --config '' sha1sum .", f"{RCLONE} -q --config '' hashsum sha256 .",
 ]  # fmt: skip
 
@@ -107,7 +108,7 @@ SHAPES = {
     "Fixity": "C:\\scans\nme@example.org\n99|12|0|Off|0|Off|0\n2020-01-01 12:00:00\n||-||\nmd5\n"
     + lines("{h}\tC:\\scans\\{w}\t281474976", "md5"),
     "B2SAFE": B2SAFE,
-    "CSV": ("Scans of 2004;;\n;;\nNo.;File Name;MD5 Checksum\n\n" + lines("1;{p};{H}", "md5") + ";;\n").encode("cp1252"),
+    "CSV": ("Box 7;;\n;;\nNo.;File Name;MD5 Checksum\n\n" + lines("1;{p};{H}", "md5") + ";;\n").encode("cp1252"),
 }  # fmt: skip
 
 

@@ -1,9 +1,12 @@
 """Loses an archive's directory, and compares what comes back."""
 
+import hashlib
+import json
 import os
 import shutil
 
 from archops.core.recovery.rebuild import rebuild
+from archops.storage import StoreError
 from tests.world import edit, sql, write_tree
 
 ODD = {b"\xfe": b"fe", b"\xff": b"ff", "line\nbreak\r": b"lines", "back\\slash, %0A": b"signs", "empty": b""}
@@ -52,3 +55,28 @@ async def lose_and_rebuild(world, *stores, **options):
 
 def segments(world, store):
     return sorted((world.root / store / ".archops/manifests").iterdir())
+
+
+def told(world, store):
+    """What a reader without archops learns: the digest of each key."""
+    keys = {}
+    for path in segments(world, store):
+        *lines, seal = path.read_bytes().splitlines(keepends=True)
+        assert json.loads(seal)["sha256"] == hashlib.sha256(b"".join(lines)).hexdigest()
+        for record in map(json.loads, lines[1:]):
+            if "version" in record:
+                keys[record["id"], record["version"]] = record["key"], record["digest"]
+    return {key: digest for key, digest in keys.values() if key}
+
+
+def refusing_manifests(garble=False):
+    async def fault(operation, items, call):
+        if operation != "save" or b"archops_manifest" not in await items[0][1].read():
+            return await call(items)
+        if garble:
+            return await call(
+                [(key, content._replace(data=content.data[:-2] + b"!\n")) for key, content in items]
+            )
+        raise StoreError("no room")
+
+    return fault

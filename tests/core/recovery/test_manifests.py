@@ -1,26 +1,12 @@
 import hashlib
-import json
 import shutil
 import subprocess
 
 import pytest
 
 from archops.core.recovery import scribe, upkeep
-from archops.storage import StoreError
-from tests.core.recovery.losing import ODD, segments
+from tests.core.recovery.losing import ODD, refusing_manifests, segments, told
 from tests.world import FILES, edit, read_tree, rot
-
-
-def told(world, store):
-    """What a reader without archops learns: the digest of each key."""
-    keys = {}
-    for path in segments(world, store):
-        *lines, seal = path.read_bytes().splitlines(keepends=True)
-        assert json.loads(seal)["sha256"] == hashlib.sha256(b"".join(lines)).hexdigest()
-        for record in map(json.loads, lines[1:]):
-            if "version" in record:
-                keys[record["id"], record["version"]] = record["key"], record["digest"]
-    return {key: digest for key, digest in keys.values() if key}
 
 
 def held(world, store="one"):
@@ -32,19 +18,6 @@ def sha256sum(world, store):
     return subprocess.run(
         ["sha256sum", "--strict", "-c", *lists], cwd=world.root / store, capture_output=True, check=False
     )
-
-
-def refusing_manifests(garble=False):
-    async def fault(operation, items, call):
-        if operation != "save" or b"archops_manifest" not in await items[0][1].read():
-            return await call(items)
-        if garble:
-            return await call(
-                [(key, content._replace(data=content.data[:-2] + b"!\n")) for key, content in items]
-            )
-        raise StoreError("no room")
-
-    return fault
 
 
 async def test_each_store_tells_of_its_copies_and_a_migration_of_their_going(world):

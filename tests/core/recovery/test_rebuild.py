@@ -7,8 +7,13 @@ import pytest
 from archops.core import Refused
 from archops.core.recovery import upkeep
 from archops.core.recovery.rebuild import rebuild
-from tests.core.recovery.losing import contents, lose_and_rebuild, segments, with_a_history
-from tests.core.recovery.test_manifests import refusing_manifests
+from tests.core.recovery.losing import (
+    contents,
+    lose_and_rebuild,
+    refusing_manifests,
+    segments,
+    with_a_history,
+)
 from tests.world import FILES, edit, read_tree, rot, write_tree
 
 
@@ -21,8 +26,10 @@ async def test_a_rebuild_gives_back_ids_versions_digests_copies_and_policy_and_w
     assert (found.gaps, found.warnings, contents(world.home)) == ([], [], before)
     assert (world.engine.config.archive.levels, world.engine.config.stores) == (levels, stores)
     assert [read_tree(world.root / store) for store in stores] == on_disk
+    assert (await world.archive.status()).exit_code == 3  # no copy has been read yet
     audit = await world.archive.audit()
     assert (audit.ok, audit.exit_code) == (len(before["copies"]), 0)  # every copy is due
+    assert (await world.archive.status()).exit_code == 0
     assert await world.restored() == files
     assert (os.readlink(world.root / "out/link"), (world.root / "out/hollow").is_dir()) == ("nowhere", True)
     assert (await world.restored(as_of=world.clock.now() - 30))["a"] == b"first"
