@@ -146,6 +146,9 @@ class Step(Section):
     do: Line
 
 
+Difficulty = Annotated[Literal["lesson", "easy", "medium", "hard"], BeforeValidator(lambda v: str(v).lower())]
+
+
 class Scenario(Section):
     format: Format = FORMAT
     title: str = Field(min_length=1, max_length=60)
