@@ -25,7 +25,7 @@ from archops.core.recovery.writing import Writer
 from archops.core.surroundings import Surroundings
 from archops.core.tasks import together
 from archops.storage.contract import Space
-from archops.storage.errors import StoreError
+from archops.storage.errors import NeedsRecall, StoreError
 
 _UPDATE = "archops manifests update"
 
@@ -186,13 +186,14 @@ def _job_is_running(tx: Tx) -> bool:
 
 async def _read_manifests(engine: Engine, standing: Standing, view: StoreView, area: str) -> Finding:
     mend = f"{_UPDATE} --store {view.name}"
+    unread = Finding(area, "ok", f"it answers. Its manifests are up to date, but cold; to read them: {mend}")
     if view.settings.cold:
-        return Finding(
-            area, "ok", f"it answers. Its manifests are up to date, but being cold were not read: {mend}"
-        )
+        return unread
     try:
         if faults := await Writer(engine, view, "").faults(standing):
             return Finding(area, "error", f"its manifests are damaged: {faults[0]}", mend)
+    except NeedsRecall:
+        return unread
     except StoreError as error:
         return Finding(
             area, "error", f"its manifests could not be checked: {error}", f"archops store test {view.name}"

@@ -152,9 +152,7 @@ Difficulty = Annotated[Literal["lesson", "easy", "medium", "hard"], BeforeValida
 class Scenario(Section):
     format: Format = FORMAT
     title: str = Field(min_length=1, max_length=60)
-    difficulty: Annotated[
-        Literal["lesson", "easy", "medium", "hard"], BeforeValidator(lambda v: str(v).lower())
-    ] = "medium"
+    difficulty: Difficulty = "medium"
     briefing: str = ""
     lesson: str = ""
     duration: Annotated[Duration, AfterValidator(_length)]

@@ -1,9 +1,8 @@
 """Shell completion. It reads names straight from the archive's files, since the engine takes too long to load."""
 
 import os
-import sqlite3
 from collections.abc import Callable
-from contextlib import closing, suppress
+from contextlib import suppress
 from pathlib import Path
 
 import click
@@ -40,13 +39,14 @@ def _from_settings(directory: Path, what: str) -> list[str]:
     from archops.config import document
     from archops.config.schema import ArchiveSettings
 
-    with suppress(document.ConfigError, sqlite3.Error):
+    with suppress(document.ConfigError):
         settings = document.load(directory / "archive.yaml", ArchiveSettings)
         if what != "collection":
             return list(settings.levels if what == "level" else settings.alerts.contacts)
         path = directory / (settings.catalogue or "catalogue.db").removeprefix("sqlite:///")
-        with closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True, timeout=0.5)) as db:
-            return [name for (name,) in db.execute("SELECT name FROM collection")]
+        from archops.core.catalogue import sqlite
+
+        return sqlite.ask(path, "SELECT name FROM collection") or []
     return []
 
 

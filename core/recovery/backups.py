@@ -29,6 +29,7 @@ from archops.core.catalogue.transaction import Tx
 from archops.core.engine import Engine
 from archops.core.errors import ArchopsError, CatalogueError, Refused
 from archops.core.estate import StoreView
+from archops.core.recovery import segment
 from archops.core.recovery.writing import Writer
 from archops.core.stores import scratch
 from archops.storage.contract import Ability, Content, Info, Key, Store, Stream
@@ -62,12 +63,16 @@ class Backup:
         return bytes.fromhex(self.key[-70:-6].decode())
 
 
+def _cold(view: StoreView) -> bool:
+    return view.settings.cold or view.settings.type == "hsm"
+
+
 def targets(tx: Tx) -> list[StoreView]:
     named = tx.config.archive.backups.stores
     return [
         view
         for view in tx.estate.present()
-        if (view.name in named if named else not view.settings.cold) and not view.refuses and view.configured
+        if (view.name in named if named else not _cold(view)) and not view.refuses and view.configured
     ]
 
 
@@ -189,6 +194,7 @@ async def checked(engine: Engine, backup: Backup) -> Backup:
     view = (await engine.estate()).store(backup.store)
     try:
         store = await Writer(engine, view, "").open()
+        await segment.recall(store, [backup.key])
         if (await store.checksum(backup.key, "sha256")).digest == backup.sha256:
             return backup
         failure = "it does not match its checksum"
@@ -209,6 +215,7 @@ async def found_in(store: Store, name: str, known: Sequence[str]) -> list[Backup
 async def fetch(store: Store, backup: Backup, path: Path) -> str | None:
     """Unpack a backup into `path`, or say what is wrong with it."""
     digest = hashlib.sha256()
+    await segment.recall(store, [backup.key])
 
     def unpack(packed: IO[bytes]) -> str | None:
         packed.seek(0)

@@ -266,17 +266,27 @@ class _Assembly:
             }
         )
 
+    def _name_the_unread(self, tx: Tx) -> None:
+        """The stores that the manifests or the backup know, and that were not given."""
+        unread = {view.settings.id: view.name for view in tx.estate.present() if not view.configured}
+        known = {view.settings.id for view in tx.estate.stores.values()}
+        in_use = {
+            uid: each for uid, each in self._told.items() if each["mode"] not in (Mode.LOST, Mode.RETIRED)
+        }
+        for uid, name in (unread | {uid: in_use[uid]["name"] for uid in in_use.keys() - known}).items():
+            told = self._told.get(uid, {})
+            what = f'store "{name}" ({printable(told.get("settings", {}).get("location", "?"))}) was not read'
+            if uid in unread:
+                self._result.gaps.append(
+                    f"{what}, so files that only it holds are not known. Run this again with it and --replace; "
+                    f"or if it is gone for good: archops store lost {name}"
+                )
+            else:
+                self._result.warnings.append(f"{what}; it held nothing when the manifests were last written")
+
     def _end(self, tx: Tx) -> None:
         result, v = self._result, t.version.c
-        for view in tx.estate.present():
-            if not view.configured:
-                where = printable(
-                    self._told.get(view.settings.id, {}).get("settings", {}).get("location", "?")
-                )
-                result.gaps.append(
-                    f'store "{view.name}" ({where}) was not read, so files that only it holds are not known. '
-                    f"Run this again with it and --replace; or if it is gone for good: archops store lost {view.name}"
-                )
+        self._name_the_unread(tx)
         newest = select(t.file.c.collection_id, func.max(v.created_at)).join(t.version)
         for collection_id, at in tx.rows(newest.group_by(t.file.c.collection_id)):
             tx.set(t.collection, collection_id, changed_at=at)

@@ -8,12 +8,13 @@ import base64
 import hashlib
 import json
 import re
-from collections.abc import AsyncIterator, Iterable, Mapping
+from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
 from contextlib import aclosing
 from typing import Any, NamedTuple
 
-from archops.storage.contract import Ability, Key, Kind, Store
-from archops.storage.errors import NotFound, StoreError, Unreachable
+from archops.core.tape.recall import loads
+from archops.storage.contract import Ability, Key, Kind, Location, Store
+from archops.storage.errors import NeedsRecall, NotFound, StoreError, Unreachable
 from archops.storage.layout import MANIFESTS
 
 FORMAT = 1
@@ -100,8 +101,18 @@ async def numbers(store: Store) -> list[int]:
     return found
 
 
+async def recall(store: Store, keys: Sequence[Key]) -> None:
+    """Bring back those that have gone to tape, each volume's in order. Reading them tells of any failure."""
+    if Ability.RECALL not in store.abilities:
+        return
+    found = zip(keys, await store.locate_many(keys), strict=True)
+    offline = {key: at for key, at in found if isinstance(at, Location) and not at.online}
+    for _, some in loads(offline, {}, float("inf")):
+        await store.recall_many(some)
+
+
 async def read(store: Store, wanted: Iterable[int]) -> AsyncIterator[tuple[int, Segment | str]]:
-    """Each segment, or what is wrong with it. Raise `Unreachable` rather than call one damaged."""
+    """Each segment, or what is wrong with it. Raise `Unreachable` or `NeedsRecall` rather than call one damaged."""
     for number in wanted:
         answer = await _read(store, number)
         yield number, await _read(store, number) if isinstance(answer, str) else answer
@@ -113,7 +124,7 @@ async def _read(store: Store, number: int) -> Segment | str:
         if content.info.size > _LARGEST:
             return "it is larger than any segment"
         return decode(number, await content.read())
-    except Unreachable:
+    except (Unreachable, NeedsRecall):
         raise
     except NotFound:
         return "it is missing"

@@ -74,6 +74,7 @@ class Testimony:
         try:
             present = await segment.numbers(witness.store)
             witness.last = max(present, default=0)
+            await segment.recall(witness.store, [segment.key(number) for number in present])
             async for number, answer in segment.read(witness.store, present):
                 if isinstance(answer, str):
                     wrong[number] = answer

@@ -35,7 +35,9 @@ def lists_late(standing: Standing, now: float) -> bool:
     return lists_due(standing) or bool(standing.unlisted and now >= (standing.listed_at or 0) + patience)
 
 
-async def update(engine: Engine, store_id: int, *, check: bool, lists: bool, anew: bool = False) -> Update:
+async def update(
+    engine: Engine, store_id: int, *, check: bool, lists: bool, anew: bool = False, recall: bool = False
+) -> Update:
     """With `lists`, write the checksum lists even if little or nothing has changed."""
 
     async def now() -> Standing:
@@ -52,7 +54,7 @@ async def update(engine: Engine, store_id: int, *, check: bool, lists: bool, ane
                 await engine.write(
                     partial(backlog.restate, store_id=store_id, why="on request", severity="info")
                 )
-            mended = check and not anew and await writer.mend(standing)
+            mended = check and not anew and await writer.mend(standing, recall)
             segments = await writer.append()
             standing = await now()
             if standing.segment and (lists or lists_late(standing, engine.clock.now())):
@@ -67,7 +69,7 @@ async def update(engine: Engine, store_id: int, *, check: bool, lists: bool, ane
 
 
 async def update_all(engine: Engine, store: str | None = None, *, anew: bool = False) -> list[Update]:
-    """Check the manifests and complete them. A cold store's are checked only if it is named."""
+    """Check the manifests and complete them. Those in a cold store or on tape are checked only if it is named."""
     engine.must_be_writable()
     estate = await engine.estate()
     views = [estate.store(store)] if store else estate.present()
@@ -79,5 +81,7 @@ async def update_all(engine: Engine, store: str | None = None, *, anew: bool = F
             found.append(Update(view.name, failure=view.closed))
             continue
         thorough = bool(store) or (not view.refuses and not view.settings.cold)
-        found.append(await update(engine, view.id, check=thorough, lists=thorough, anew=anew))
+        found.append(
+            await update(engine, view.id, check=thorough, lists=thorough, anew=anew, recall=bool(store))
+        )
     return found

@@ -22,7 +22,7 @@ from archops.core.exchange.writers import gnu_line
 from archops.core.recovery import backlog, segment
 from archops.core.recovery.backlog import Standing
 from archops.storage.contract import Ability, Content, Key, Store
-from archops.storage.errors import StoreError, Taken, Unreachable
+from archops.storage.errors import NeedsRecall, StoreError, Taken, Unreachable
 from archops.storage.layout import LISTS, PARTIAL, partial_key
 
 _LINES = 100_000
@@ -109,10 +109,15 @@ class Writer:
             return False
         return await self._engine.store(self._view).exists(segment.key(standing.segment)) is None
 
-    async def faults(self, standing: Standing) -> list[str]:
-        """Read the segments that a rebuild would need. Say what is wrong with each that is not whole."""
+    async def faults(self, standing: Standing, recall: bool = False) -> list[str]:
+        """Read the segments that a rebuild would need. Say what is wrong with each that is not whole.
+
+        Without `recall`, raise `NeedsRecall` at one that has gone to tape.
+        """
         needed = range(max(standing.since, 1), standing.segment + 1)
         found = []
+        if recall:
+            await segment.recall(await self.open(), [segment.key(number) for number in needed])
         try:
             async for number, answer in segment.read(await self.open(), needed):
                 if isinstance(answer, str):
@@ -123,9 +128,15 @@ class Writer:
             await self.open()  # unreachable is not missing
         return found
 
-    async def mend(self, standing: Standing) -> bool:
+    async def mend(self, standing: Standing, recall: bool) -> bool:
         """Check the segments, and if one is damaged have all written anew. Say whether one was."""
-        if faults := await self.faults(standing):
+        try:
+            faults = await self.faults(standing, recall)
+        except NeedsRecall:
+            if recall:
+                raise
+            faults = []  # no volume is mounted for this unless an operator asks
+        if faults:
             await self._engine.write(lambda tx: backlog.restate(tx, self._view.id, faults[0]))
         else:
             await self._engine.write(lambda tx: backlog.note(tx, self._view.id, checked_at=tx.now))

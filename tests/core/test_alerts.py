@@ -57,6 +57,7 @@ async def test_much_damage_makes_one_mail_and_one_post_and_is_not_told_twice(wor
 
 
 @pytest.mark.parametrize("listener", [listeners.smtp, listeners.webhook])
+@pytest.mark.slow
 async def test_a_failed_delivery_is_tried_again_after_a_pause_and_a_restart(world, listener):
     with listener() as box:
         await contacts(world, ops={"url": box.url})
@@ -104,6 +105,7 @@ async def test_each_kind_of_trouble_is_told_once(world):
     assert heard(log)[2][0]["examples"] == ["f0"]
 
 
+@pytest.mark.slow
 async def test_a_contact_hears_only_of_its_collections_and_topics_and_no_name_reaches_a_shell(world):
     mine, other, losses = (world.root / name for name in ("mine", "other", "losses"))
     await contacts(
@@ -120,6 +122,7 @@ async def test_a_contact_hears_only_of_its_collections_and_topics_and_no_name_re
     assert (heard(mine)[0][0]["examples"], heard(other), heard(losses)) == ([f"{name} (corrupt)"], [], [])
 
 
+@pytest.mark.slow
 async def test_a_running_worker_gathers_news_for_a_while_before_it_tells(world):
     await contacts(world, ops=appender(log := world.root / "told"))
     await world.stock()

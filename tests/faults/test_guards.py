@@ -39,6 +39,16 @@ GUARDS = [
     (8, "core/operations/restore.py", "for delivery in wanted if delivery.info]", "for delivery in wanted]", "garbles"),
     (8, "core/pipeline.py", 'if self.version.digest not in (b"", digest):', "if False:", "truth_shows_no_reader"),
     (9, "storage/names.py", "if text.isprintable() else", "if True else", "names_reach_the_terminal"),
+    (10, "core/jobs/driver.py", "await self.scribe.finish()", "pass", "tells_of_its_copies"),
+    (10, "core/recovery/writing.py", ").digest != sha256:", ") is None:", "is_owed_until"),
+    (10, "core/recovery/segment.py", "or data[len(body) :] != _seal(body)", "", "never_taken_as_the_truth"),
+    (10, "core/recovery/testimony.py", "path, serial, segment, rowid", "path, witness, rowid", "away_for_a_change"),
+    (10, "core/recovery/backups.py", "if digest.digest() != backup.sha256:", "if False:", "rotten_backup"),
+    (6, "core/digests.py", "own == ask.digest and answer.digests", "answer.digests", "read_that_confirms_the_old"),
+    (4, "core/pipeline.py", "self.voucher.judge(found)", "pass", "never_become_the_baseline"),
+    (4, "core/operations/supplied.py", "vouched[version.path].judge(answer.digests)", "pass", "rotted_since_the"),
+    (9, "core/exchange/report.py", "autoescape=True", "autoescape=False", "shows_names_as_text"),
+    (9, "core/exchange/writers.py", "if _FORMULA.match(row.path)", "if False", "no_csv_cell"),
 ]  # fmt: skip
 
 

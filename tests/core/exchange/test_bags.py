@@ -89,6 +89,7 @@ async def test_a_bags_metadata_and_digests_survive_ingest_rebuild_and_export(wor
         await bag.request(world.engine, "c", str(out))
 
 
+@pytest.mark.slow
 async def test_a_bag_goes_in_whole_by_default_but_not_its_damaged_file(world):
     await world.add("one", "two")
     whole = read_tree(made_by_bagit_python(world.source))
@@ -107,6 +108,7 @@ async def test_the_metadata_of_a_bag_with_a_damaged_tag_file_is_not_kept(world):
     assert (result.invalid, result.exit_code, world.sql("SELECT * FROM bag_info")) == (1, 1, [])
 
 
+@pytest.mark.slow
 async def test_an_export_that_lacks_a_file_is_no_bag_until_a_rerun_completes_it(world):
     await world.stock()
     for store in ("one", "two"):

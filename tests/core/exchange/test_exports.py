@@ -86,6 +86,7 @@ async def eventful(world):
     await world.archive.migrate("one", "new")
 
 
+@pytest.mark.slow
 async def test_premis_has_every_file_and_event_and_its_links_resolve(world):
     await eventful(world)
     buffer = io.BytesIO()
@@ -142,6 +143,7 @@ async def test_the_report_is_self_contained_and_shows_names_as_text(world):
         assert words in found.text
 
 
+@pytest.mark.slow
 async def test_the_report_never_says_all_is_well_when_it_is_not(world):
     await world.stock()
     world.unmount("one")

@@ -17,6 +17,7 @@ def kept(world, store="one"):
     return sorted((world.root / store).glob(".archops/backups/*"))
 
 
+@pytest.mark.slow
 async def test_the_worker_backs_up_on_schedule_only_after_news_and_keeps_the_last_few(world):
     await world.levels("default: {copies: 2, audit: {every: 100y}}\nbackups: {every: 1d, keep: 2}")
     await world.stock()
@@ -50,6 +51,7 @@ async def test_a_restored_backup_keeps_the_events_and_catches_up_from_the_manife
     assert (await world.archive.audit()).ok == len(before["copies"])
 
 
+@pytest.mark.slow
 async def test_a_rotten_backup_is_passed_over_and_with_none_left_nothing_changes(world):
     await world.stock()
     await backups.create(world.engine)
@@ -65,6 +67,7 @@ async def test_a_rotten_backup_is_passed_over_and_with_none_left_nothing_changes
     assert contents(world.home) == before
 
 
+@pytest.mark.slow
 async def test_a_backup_that_reads_back_wrong_displaces_no_earlier_one(world):
     await world.levels("default: {copies: 2}\nbackups: {keep: 1}")
     await world.stock()
@@ -82,6 +85,7 @@ async def test_a_backup_that_reads_back_wrong_displaces_no_earlier_one(world):
     assert [path.name for path in kept(world, "two")] != [path.name for path in first]
 
 
+@pytest.mark.slow
 async def test_a_damaged_catalogue_is_not_backed_up_and_is_set_aside_by_a_restore(world):
     await world.stock()
     await backups.create(world.engine)

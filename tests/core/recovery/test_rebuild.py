@@ -14,6 +14,7 @@ from tests.core.recovery.losing import (
     segments,
     with_a_history,
 )
+from tests.tapes import Shelf, with_tape
 from tests.world import FILES, edit, read_tree, rot, write_tree
 
 
@@ -45,10 +46,12 @@ def spoil_a_digest(world):
 @pytest.mark.parametrize(
     "damage",
     [
-        lambda world: None,
+        pytest.param(lambda world: None, marks=pytest.mark.slow),
         spoil_a_digest,
-        lambda world: shutil.rmtree(world.root / "one/.archops/manifests"),
-        lambda world: os.truncate(segments(world, "one")[-1], 900),
+        pytest.param(
+            lambda world: shutil.rmtree(world.root / "one/.archops/manifests"), marks=pytest.mark.slow
+        ),
+        pytest.param(lambda world: os.truncate(segments(world, "one")[-1], 900), marks=pytest.mark.slow),
     ],
     ids=["copies", "forged_digest", "no_manifests", "cut_short"],
 )
@@ -66,6 +69,7 @@ async def test_a_damaged_store_is_never_taken_as_the_truth(world, damage):
     assert contents(world.home)["versions"] == before["versions"]
 
 
+@pytest.mark.slow
 async def test_a_file_whose_every_copy_is_damaged_comes_back_as_lost(world):
     await world.stock()
     for store in ("one", "two"):
@@ -76,18 +80,24 @@ async def test_a_file_whose_every_copy_is_damaged_comes_back_as_lost(world):
     assert "a.txt" not in await world.restored()
 
 
+@pytest.mark.slow
 async def test_a_store_that_was_left_out_is_named_and_its_copies_do_not_count(world):
     await world.stock()
+    await world.add("spare")
+    await upkeep.update_all(world.engine)
     found = await lose_and_rebuild(world, "two")
+    assert ['"spare"' in each for each in found.warnings] == [True]
     assert f'store "one" ({world.root / "one"}) was not read' in found.gaps[0]
     assert (await world.archive.status()).at_risk == len(FILES)
 
 
+@pytest.mark.slow
 async def test_a_store_that_was_away_for_a_change_does_not_bring_back_the_old_version(world):
     await world.stock()
     world.unmount("one")
     world.clock.advance(60)
     edit(world.source / "a.txt", b"newer")
+    (world.source / "d/b.txt").chmod(0o600)
     await world.archive.ingest(world.source, "c")
     world.mount("one")
     before = contents(world.home)
@@ -106,6 +116,7 @@ async def test_files_that_no_manifest_tells_of_are_listed_and_not_vouched_for(wo
     assert world.held("one")["late"] == b"late"
 
 
+@pytest.mark.slow
 async def test_an_archive_goes_on_after_a_rebuild_and_survives_a_second(world):
     await world.stock()
     await lose_and_rebuild(world, "one", "two")
@@ -118,6 +129,7 @@ async def test_an_archive_goes_on_after_a_rebuild_and_survives_a_second(world):
     assert contents(world.home) == before
 
 
+@pytest.mark.slow
 async def test_a_store_without_rename_or_listing_is_rebuilt_from_too(world):
     world.abilities["one"] = frozenset()
     await world.levels("default: {copies: 1}")
@@ -142,3 +154,30 @@ async def test_a_rebuild_refuses_a_living_catalogue_one_store_twice_and_a_mere_d
         with pytest.raises(Refused, match=says):
             await rebuild(home, locations, {}, world.around)
     assert (contents(world.home), (world.root / "new").exists()) == (before, False)
+
+
+@pytest.mark.slow
+async def test_manifests_on_tape_are_recalled_for_a_rebuild_and_never_taken_for_damaged(world):
+    shelf = await with_tape(world, Shelf())
+    await world.levels("default: {copies: 1, audit: {every: 100y}}")
+    await world.stock(stores=["tape"])
+    before, (first,) = contents(world.home), segments(world, "tape")
+    shelf.write(b".archops/manifests/" + first.name.encode(), "T1", 7)
+    world.clock.advance(31 * 86400)
+    await world.work()
+    assert (segments(world, "tape"), shelf.recalls) == ([first], [])
+    wrap = world._wrap
+    world._wrap = lambda name, spec: wrap(name.rpartition("/")[2], spec)
+    assert (await lose_and_rebuild(world, "tape")).gaps == []
+    assert (contents(world.home), shelf.recalls) == (before, [("T1", [7])])
+
+
+@pytest.mark.slow
+async def test_a_store_that_has_lost_its_marker_still_tells_and_is_trusted_only_once_it_has_it_again(world):
+    await world.stock()
+    before, marker = contents(world.home), world.root / "one/.archops/store.json"
+    marker.write_bytes(b"\0" * 100)
+    (gap,) = (await lose_and_rebuild(world, "one", "two")).gaps
+    assert (contents(world.home), (await world.archive.audit()).unchecked) == (before, len(FILES))
+    marker.write_text(gap.partition("there holds: ")[2])
+    assert (await world.archive.audit()).exit_code == 0
