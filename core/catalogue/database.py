@@ -142,6 +142,11 @@ class Catalogue:
             )
         if revision > t.REVISION:
             raise Refused(f"the catalogue {self.path} was written by a newer archops. Upgrade archops.")
+        if revision < t.REVISION and self.read_only:
+            raise Refused(
+                f"the catalogue {self.path} is of an earlier archops, and --read-only cannot upgrade it.\n"
+                "Run `archops status` once without it."
+            )
         if revision < t.REVISION:
             await self.transact(lambda connection: self._upgrade(connection, revision), write=True)
 
