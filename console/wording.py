@@ -1,12 +1,16 @@
 """Results and plans in sentences, for the command line and the console alike."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 from archops.config.units import counted, format_size
 from archops.core import results
-from archops.core.results import Event, JobResult, Leftovers, MigrationPlan, Problem
+from archops.core.results import Event, Job, JobResult, Leftovers, MigrationPlan, Problem
 from archops.storage.names import printable
+
+if TYPE_CHECKING:
+    from archops.core.audit_plan import Effort
 
 
 def place(about: Problem | Event) -> str:
@@ -72,6 +76,8 @@ def leftovers(left: Leftovers) -> str:
 def closing(r: JobResult) -> Iterator[str]:
     """What follows a result's headline: remarks, and the next step."""
     yield from (f"{note[:1].upper()}{note[1:].rstrip('.')}." for note in r.notes)
+    if r.mounts or r.mounts_planned:
+        yield f"Tape mounts: {r.mounts:,} made, {r.mounts_planned:,} planned."
     if isinstance(r, results.MigrateResult) and r.left:
         yield leftovers(r.left)
     if r.state == "holding":
@@ -101,12 +107,36 @@ def plan(p: MigrationPlan, keep_source: bool) -> Iterator[str]:
     yield f'{"Copy" if keep_source else "Move"} {amount} from "{p.source}" to {target}.'
     room = "" if p.target_free is None else f"; {target} has {format_size(p.target_free)} free"
     yield f"To write: {format_size(p.bytes_to_write)}{room}."
+    if p.bytes_read_out:
+        amounts = ", ".join(f'{format_size(size)} from "{name}"' for name, size in p.bytes_read_out.items())
+        yield f"To read out over the network, at least: {amounts}."
     if not p.fits:
         yield "It does not fit. What fits will be done, and the rest stays on the source."
     for reason, count in p.reasons.items():
         yield f"Blocked: {counted(count, 'copy')} will stay on the source: {reason}."
     if not keep_source and p.copies > p.blocked:
         yield f'Each is deleted from "{p.source}" only after its new copy was read back and matched.'
+
+
+def mounts(job: Job) -> str:
+    """Empty for a job that reads no tape."""
+    made, planned = job.mounts
+    return f"mounts {made:,} made, {planned:,} planned" if made or planned else ""
+
+
+def burden(e: "Effort") -> str:
+    """What reading takes beyond time; empty for a disk."""
+    parts = [f"{format_size(e.bytes_read_out)} read out over the network"] if e.bytes_read_out else []
+    if e.drives and e.drive_days:
+        days = f"{e.drive_days:,.1f}" if e.drive_days >= 0.1 else "under 0.1"
+        parts.append(f"{days} drive-days, with {counted(e.drives, 'drive')}")
+    return " and ".join(parts)
+
+
+def audit_plan(efforts: Sequence["Effort"]) -> Iterator[str]:
+    for e in efforts:
+        more = burden(e)
+        yield f'Read {counted(e.copies, "copy")} ({format_size(e.bytes)}) in "{e.store}"{more and ": "}{more}.'
 
 
 def trim_plan(going: Mapping[str, tuple[int, int]]) -> Iterator[str]:

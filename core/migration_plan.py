@@ -1,7 +1,8 @@
 """What a migration would do, worked out from the catalogue's totals. It changes nothing."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 
 from archops.core import health
 from archops.core.catalogue.transaction import Tx
@@ -69,6 +70,14 @@ def goes_cold(estate: Estate, collection_id: int, marks: Marks, source: int, col
     return waiting and not hindrance(estate, collection_id, marks, source, [cold])
 
 
+def _reads(marks: Marks, source: int, witnesses: Sequence[int], keep_source: bool) -> list[tuple[int, str]]:
+    """The stores that one version's move reads, each with the operation."""
+    writes = any(marks.get(store) != Mark.OK for store in witnesses)
+    if keep_source and not writes:
+        return []
+    return [(source, "get" if writes else "checksum"), *((store, "checksum") for store in witnesses)]
+
+
 async def plan(
     engine: Engine, source: str, target: str | None, collection: str | None, keep_source: bool = False
 ) -> MigrationPlan:
@@ -83,21 +92,31 @@ async def plan(
         if view is arriving and isinstance(answer, Space):
             free = max(answer.free - view.settings.reserve, 0) if answer.writable else 0
 
+    egress: dict[int, frozenset[str]] = defaultdict(frozenset)
+    for view in estate.present():
+        with suppress(Unreachable):
+            egress[view.id] = engine.store(view).egress
+
     def add_up(tx: Tx) -> MigrationPlan:
         estate = tx.estate
         anywhere = Placement(estate, {view.id: float("inf") for view in estate.present()})
         copies = size = to_write = 0
         reasons: Counter[str] = Counter()
+        read_out: Counter[str] = Counter()
         for spread in Scope.of(tx, {"store": source, "collection": collection}).spreads(tx):
             at = spread.collection_id, spread.marks, leaving.id
             to = [arriving.id] if arriving else targets(estate, anywhere, *at)
             copies, size = copies + spread.members, size + spread.bytes
             to_write += spread.bytes * sum(spread.marks.get(store) != Mark.OK for store in to)
+            stay = estate.good(spread.marks, (leaving.id,)) if arriving is None else ()
+            for store, operation in _reads(spread.marks, leaving.id, [*to, *stay], keep_source):
+                read_out[estate.stores[store].name] += spread.bytes * (operation in egress[store])
             if why := hindrance(estate, *at, to, keep_source):
                 reasons[why] += spread.members
         return MigrationPlan(
             source=source, target=target, copies=copies, bytes=size, bytes_to_write=to_write, target_free=free,
             fits=free is None or to_write <= free, blocked=reasons.total(), reasons=dict(reasons),
+            bytes_read_out=dict(+read_out),
         )  # fmt: skip
 
     return await engine.read(add_up)

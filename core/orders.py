@@ -39,8 +39,18 @@ async def _drain(engine: Engine, store: str) -> int:
     return await dispatch.detach(engine, request)
 
 
+def _pairs(settings: Sequence[str] | None) -> dict[str, str]:
+    return dict(each.split("=", 1) for each in settings or ())
+
+
+def _add_store(
+    engine: Engine, name: str, location: str, site: str | None = None, settings: Sequence[str] | None = None
+) -> Awaitable[list[str]]:
+    return stores.add(engine, name, location, site, _pairs(settings))
+
+
 def _configure(engine: Engine, store: str, settings: Sequence[str]) -> Awaitable[None]:
-    return stores.configure(engine, store, dict(each.split("=", 1) for each in settings))
+    return stores.configure(engine, store, _pairs(settings))
 
 
 def _steer(order: Callable[..., None]) -> Verb:
@@ -60,7 +70,7 @@ _VERBS: dict[str, Verb] = {
     "store retire": partial(_set_mode, Mode.RETIRED),
     "store drain": _drain,
     "store set": _configure,
-    "store add": lambda engine, name, location, site=None: stores.add(engine, name, location, site, {}),
+    "store add": _add_store,
     "store test": lambda engine, store: stores.test(engine, store),
     "store clear": lambda engine, store: engine.write(lambda tx: decisions.clear_suspect(tx, store)),
     **{f"jobs {o.__name__}": _steer(o) for o in (queue.pause, queue.resume, queue.retry, queue.cancel, queue.release)},

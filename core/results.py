@@ -6,6 +6,8 @@ from typing import Any
 
 LISTED = 1000
 """The most entries that a result lists; `X_omitted` counts the rest."""
+MOUNTS, MOUNTS_PLANNED = "mounts", "mounts planned"
+"""Among a job's steps."""
 
 
 DAMAGED_ON_ARRIVAL = ("suspected_rot", "mismatched", "missing", "invalid")
@@ -35,6 +37,8 @@ class JobResult:
     notes: tuple[str, ...] = ()
     problems: tuple[Problem, ...] = ()
     problems_omitted: int = 0
+    mounts: int = 0
+    mounts_planned: int = 0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -156,6 +160,8 @@ class MigrationPlan:
     blocked: int
     reasons: Mapping[str, int]
     """Why copies will stay on the source, and how many for each reason."""
+    bytes_read_out: Mapping[str, int] = field(default_factory=dict)
+    """By store: the least that will cross a network from there, the read-back of new copies included."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -186,6 +192,11 @@ class Job:
     counts: Mapping[str, int] = field(default_factory=dict)
     steps: Mapping[str, int] = field(default_factory=dict)
     params: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def mounts(self) -> tuple[int, int]:
+        """Of tape volumes: those made, and those planned."""
+        return self.steps.get(MOUNTS, 0), self.steps.get(MOUNTS_PLANNED, 0)
 
     @property
     def ended(self) -> bool:

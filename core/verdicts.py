@@ -72,6 +72,9 @@ async def glance(
     query = query.add_columns(case((uncut, v.size), else_=0))
     query = query.join(t.version).where(among(v.id, version_ids), _c.store_id + 0 == store_id)
     rows = await batch.run.engine.read(lambda tx: tx.rows(query))
+    if store_id in batch.run.reach.libraries:  # the items are in their order on tape
+        turn = {version_id: n for n, version_id in enumerate(version_ids)}
+        rows = sorted(rows, key=lambda row: turn[row[3]])
     answers: Sequence[Reading | StoreError]
     if isinstance(store := await batch.open(store_id), Unreachable):
         answers = [store] * len(rows)

@@ -148,6 +148,8 @@ class Store(ABC):
     abilities: frozenset[Ability] = frozenset()
     library: Library | None = None
     """With `LOCATE`: has jobs plan their reads by volume."""
+    egress: frozenset[str] = frozenset()
+    """Of `get` and `checksum`, those whose bytes cross a network. Plans count them."""
     atomic_up_to: float = -1
     """A `save` of up to so many bytes is all or nothing, and so needs no temporary name."""
 

@@ -154,7 +154,9 @@ async def side_by_side(
 
 
 class PickyStore(BatchStore):
-    """A store that cannot hold every name."""
+    """A store elsewhere, which cannot hold every name."""
+
+    egress = frozenset({"get", "checksum"})
 
     def holds(self, key: Key) -> bool:
         """Whether the system keeps this name as it is. Asking it for another might reach some other file."""

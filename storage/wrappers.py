@@ -32,6 +32,7 @@ class Wrapper(BatchStore):
         super().__init__(inner.spec)
         self.inner = inner
         self.abilities, self.library, self.atomic_up_to = inner.abilities, inner.library, inner.atomic_up_to
+        self.egress = inner.egress
 
     async def around(self, operation: str, items: Sequence[Any], call: Call) -> Sequence[Any]:
         return await call(items)

@@ -54,4 +54,6 @@ def copies_in(held):
 
 
 def reasons(result):
-    return " ".join(problem["reason"] for problem in result["problems"]) + str(result.get("error", ""))
+    return " ".join(problem["reason"] for problem in result.get("problems", ())) + str(
+        result.get("error", "")
+    )

@@ -158,7 +158,11 @@ class Seaweed(_S3):
 
 class Moto(_S3):
     def command(self):
-        return [BIN / "moto_server", "-H", "127.0.0.1", "-p", self.port]
+        script = (  # as it comes, it skips the state in which a restore is under way
+            "import moto.server; from moto.s3.models import FakeKey as K; ask = K.restore;"
+            "K.restore = lambda key, days: (ask(key, days), setattr(key, 'status', 'IN_PROGRESS')); moto.server.main()"
+        )
+        return [sys.executable, "-c", script, "-H", "127.0.0.1", "-p", self.port]
 
 
 class _OnDisk(Server):

@@ -2,7 +2,8 @@
 
 import click
 
-from archops.console.cli.invocation import DURATION, TIME, Invocation, in_archive
+from archops.console import wording
+from archops.console.cli.invocation import DURATION, TIME, Invocation, dry_run_option, in_archive
 from archops.console.cli.running import job_options, perform
 
 store_option = click.option("--store", metavar="NAME", help="Only the copies in this store.")
@@ -107,11 +108,12 @@ async def adopt(
     "--unknown", is_flag=True, help="Also list files in the stores that the catalogue does not know."
 )
 @click.option("--time-limit", type=DURATION, help="Start no more reads after this long, like 2h.")
+@dry_run_option
 @job_options
 @in_archive
 async def audit(
     call: Invocation, everything: bool, store: str | None, collection: str | None, paths: tuple[str, ...],
-    unknown: bool, time_limit: float | None, detach: bool, bwlimit: int,
+    unknown: bool, time_limit: float | None, dry_run: bool, detach: bool, bwlimit: int,
 ) -> int:  # fmt: skip
     """Read the copies that are due, and judge each by its digest."""
     from archops.core.operations.audit import request
@@ -119,6 +121,14 @@ async def audit(
 
     selection = Selection(store, collection, paths)
     wanted = await request(call.engine, selection, all=everything, unknown=unknown, time_limit=time_limit)
+    if dry_run:
+        from archops.core.audit_plan import plan
+
+        efforts = await plan(call.engine, wanted.params)
+        lines = list(wording.audit_plan(efforts)) or ["Nothing is due."]
+        return call.answer(
+            {"dry_run": True, "plan": efforts}, [*lines, "This was a dry run: nothing was read."]
+        )
     return await perform(call, wanted, detach, bwlimit)
 
 

@@ -33,7 +33,7 @@ def figures(job: Job) -> str:
     pace = (
         f"  {format_rate(job.rate)}{left}" if job.rate else "" if job.state == "running" else f"  {standing}"
     )
-    return f"{format_size(job.bytes_done)} / {total}{pace}"
+    return f"{format_size(job.bytes_done)} / {total}{pace}  {wording.mounts(job)}".rstrip()
 
 
 @contextmanager

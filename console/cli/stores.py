@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from archops.config.units import counted, format_size
+from archops.console import wording
 from archops.console.cli import output
 from archops.console.cli.invocation import SETTING, Invocation, dry_run_option, in_archive, yes_option
 from archops.console.cli.looking import store_table
@@ -56,11 +57,16 @@ async def add(call: Invocation, name: str, location: str, site: str | None, sett
 @in_archive
 async def list_stores(call: Invocation) -> int:
     """Show each store's state, room and copies."""
+    from archops.core.audit_plan import cycle
     from archops.core.status import status
 
-    found = (await status(call.engine)).stores
+    found, estate = (await status(call.engine)).stores, await call.engine.estate()
+    cycles = [cycle(call.engine, estate.store(each.name), each) for each in found]
+    notes = [f'An audit cycle of "{e.store}" takes {wording.burden(e)}.' for e in cycles if wording.burden(e)]
     empty = ["There is no store yet. Add one with: archops store add NAME DIRECTORY"]
-    return call.answer({"stores": found}, store_table(found, locations=True) if found else empty)
+    return call.answer(
+        {"stores": found, "cycles": cycles}, store_table(found, locations=True) + notes if found else empty
+    )
 
 
 @store.command()

@@ -106,6 +106,7 @@ def result(tx: Tx, job_id: int, alive: Alive, most: int = LISTED) -> JobResult:
         "exit_code": code,
         "bytes": job.bytes_done,
     }
+    values["mounts"], values["mounts_planned"] = job.mounts
     values["notes"] = tuple(row.details.get("notes", ()))
     shape = operation_for(row.kind).result
     return shape(**{f.name: values[f.name] for f in dataclasses.fields(shape) if f.name in values})

@@ -17,7 +17,8 @@ from archops.core.catalogue.transaction import Tx
 from archops.core.jobs.batch import Batch, Item
 from archops.core.jobs.lanes import Lane
 from archops.core.jobs.operation import Operation, Read
-from archops.core.tape.recall import MOUNTS, MOUNTS_PLANNED, Recalling
+from archops.core.results import MOUNTS, MOUNTS_PLANNED
+from archops.core.tape.recall import Recalling
 from archops.storage.contract import Ability, Key, Location
 from archops.storage.errors import StoreError, Unreachable
 

@@ -11,12 +11,10 @@ from archops.core.catalogue import tables as t
 from archops.core.catalogue.bulk import among
 from archops.core.catalogue.transaction import Tx
 from archops.core.jobs.reach import Reach
+from archops.core.results import MOUNTS
 from archops.storage.contract import Ability, Info, Key, Location, Store
 from archops.storage.errors import NeedsRecall, StoreError, Unreachable
 from archops.storage.wrappers import Call, Wrapper
-
-MOUNTS, MOUNTS_PLANNED = "mounts", "mounts planned"
-"""Among a job's steps."""
 
 _UNKNOWN = Location(online=False)
 

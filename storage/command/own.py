@@ -45,6 +45,8 @@ class OwnStore(SiteStore):
             )
         self.abilities = frozenset(Ability(name) for name in ("rename", "list") if name in self._commands)
 
+        self.egress -= self._commands.keys() & {"checksum"}
+
     def holds(self, key: Key) -> bool:
         return all(len(part) <= 255 for part in key.split(b"/"))
 

@@ -4,7 +4,7 @@ import logging
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, cast
 
 import anyio
 import asyncssh
@@ -78,11 +78,16 @@ class Session:
         """What the store gives, over the user's SSH configuration."""
         secrets = {name: self._options.secret(name) for name in ("password", "passphrase")}
         settings = self._given | {name: value for name, value in secrets.items() if value}
-        found = asyncssh.SSHClientConnectionOptions(host=self.host, **settings)
+        found = asyncssh.SSHClientConnectionOptions(host=self.host, **{"config": (), **settings})
         if found.known_hosts is None:
             raise Unreachable(
                 "the SSH configuration turns off the check of host keys; set the store's known_hosts"
             )
+        # Named outright, so that no later pass over the configuration can turn the check off.
+        files = cast(list[str], found.known_hosts)
+        settings.setdefault(
+            "known_hosts", [each for each in files if os.path.exists(os.path.expanduser(each))]
+        )
         return settings if found.config.get("Ciphers") else settings | {"encryption_algs": _FAST_CIPHERS}
 
     async def _connect(self) -> tuple[asyncssh.SSHClientConnection, asyncssh.SFTPClient]:

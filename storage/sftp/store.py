@@ -62,6 +62,7 @@ class SftpStore(RemoteStore):
         user = self._url.username and unquote(self._url.username)
         self._session = Session(self._url.hostname or "", self._url.port, user, options, spec.timeout)
         self._hashes_there = options.flag("remote_hash")
+        self.egress -= {"checksum"} if self._hashes_there else set()
         self._tree = Tree(self._session, self._root, new=spec.id is None)
         self._large = anyio.Semaphore(_LARGE_AT_ONCE)
         self._cut_off = False

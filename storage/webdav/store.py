@@ -14,7 +14,17 @@ from archops.storage.httpclient import OPTIONS, Client, failure
 from archops.storage.layout import PARTIAL
 from archops.storage.local.syscalls import LARGE
 from archops.storage.options import Options, url
-from archops.storage.remote import CHUNK, Opened, RemoteStore, above, is_key, is_text, must_be_as, withheld
+from archops.storage.remote import (
+    CHUNK,
+    UNHELD,
+    Opened,
+    RemoteStore,
+    above,
+    is_key,
+    is_text,
+    must_be_as,
+    withheld,
+)
 from archops.storage.webdav import propfind
 from archops.storage.webdav.propfind import Resource
 
@@ -182,8 +192,10 @@ class WebdavStore(RemoteStore):
             raise failure(answer)
 
     async def _rename(self, old: Key, new: Key) -> None:
-        if await self._stat(old) is None:
+        if (info := await self._stat(old)) is None:
             raise NotFound("there is no such file")
+        if set(new) & set(b"?;#"):  # some servers decode a Destination before they parse it, and cut it there
+            raise BadName(UNHELD)
         await self._must_be_free(new)
         headers = {"Destination": str(self._at(new)), "Overwrite": "F"}
         answer = await self._client.ask("MOVE", self._at(old), headers)
@@ -192,6 +204,8 @@ class WebdavStore(RemoteStore):
             answer = await self._client.ask("MOVE", self._at(old), headers)
         if answer.status_code not in _DONE:
             raise failure(answer)
+        if (moved := await self._stat(new)) is None or moved.size != info.size:
+            raise StoreError("the server said that it had moved it, but it is not at its new name")
 
     async def _prune(self, folders: Sequence[Key]) -> None:
         """Remove empty directories, only of partial writes: DELETE takes whatever has just been put in one."""

@@ -42,6 +42,8 @@ class Field:
             return self.words(self.label.upper()) if self.required else []
         if self.flag and self.flag.endswith("="):
             return [*self.flag.split()[:-1], self.flag.split()[-1] + text]
+        if self.flag == "--set":
+            return [word for setting in text.split() for word in (self.flag, setting)]
         return [self.flag, text] if self.flag else [text]
 
 
@@ -50,6 +52,12 @@ YES_NO = ("no", "yes")
 
 def switch(name: str, label: str, flag: str, on: bool = False, hint: str = "") -> Field:
     return Field(name, label, YES_NO[on], hint, flag, parse=lambda text: text == "yes", choices=YES_NO)
+
+
+def settings(text: str) -> list[str]:
+    if not all("=" in word for word in text.split()):
+        raise ValueError("write each as KEY=VALUE, with spaces only between them")
+    return text.split()
 
 
 def whole_number(text: str) -> int:

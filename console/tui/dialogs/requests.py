@@ -9,6 +9,7 @@ from archops.console import wording
 from archops.console.tui.dialogs.confirm import Confirm
 from archops.console.tui.dialogs.form import ANY, Field, Form, Values, command_line, switch
 from archops.console.tui.text import wrap
+from archops.core import audit_plan
 from archops.core.errors import Refused
 from archops.core.operations import trim
 from archops.core.scope import Scope
@@ -83,7 +84,11 @@ def start_audit(page: "Page", store: str | None) -> None:
         switch("unknown", "Unknown files", "--unknown", hint="list what the catalogue does not know"),
         Field("time_limit", "Time limit", hint="none; or like 2h", flag="--time-limit", parse=parse_duration),
     ]
-    _job_form(page, ["audit"], fields, "Reads copies from their disks, and changes none.")
+    intro, estate = "Reads copies from their disks, and changes none.", page.overview.estate
+    for status in page.overview.status.stores:
+        if burden := wording.burden(audit_plan.cycle(page.engine, estate.store(status.name), status)):
+            intro += f' Every copy in "{status.name}": {burden}.'
+    _job_form(page, ["audit"], fields, intro)
 
 
 def start_repair(page: "Page", store: str | None) -> None:

@@ -11,7 +11,7 @@ from archops.config.schema import check_name
 from archops.console.tui import actions
 from archops.console.tui.actions import Action
 from archops.console.tui.dialogs import migration, reports, requests
-from archops.console.tui.dialogs.form import Field, Form, Values
+from archops.console.tui.dialogs.form import Field, Form, Values, settings
 from archops.console.tui.dialogs.viewer import Viewer
 from archops.console.tui.feed import Feed
 from archops.console.tui.look import DARK, LIGHT
@@ -138,14 +138,20 @@ class Page(Container):
 
     def do_add_store(self) -> None:
         async def submit(v: Values) -> None:
-            warnings = await self.feed.order("store add", **v)
+            warnings = await self.feed.order("store add", **{k: v[k] for k in v if v[k] or k != "settings"})
             said = "".join(f" Warning: {warning}." for warning in warnings[:1])
             self.host.say(f'Added store "{v["name"]}".{said}', "warn" if warnings else "")
 
         fields = [
             Field("name", "Name", hint="like nas or annex", required=True, parse=check_name),
-            Field("location", "Location", hint="a directory", required=True),
+            Field(
+                "location",
+                "Location",
+                hint="a directory, s3://…, sftp://… or webdav+https://…",
+                required=True,
+            ),
             Field("site", "Site", hint="where it stands; else its name", flag="--site"),
+            Field("settings", "Settings", hint="like profile=archive", flag="--set", parse=settings),
         ]
         intro = "A store is one storage system. Files that are there already are left alone."
         self.open(Form(self.feed, "Add a store", ["store", "add"], fields, submit, intro=intro, verb="add"))

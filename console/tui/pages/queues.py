@@ -3,6 +3,7 @@
 from textual.app import ComposeResult
 
 from archops.config.units import format_duration, format_rate, format_size
+from archops.console import wording
 from archops.console.tui import figures
 from archops.console.tui.pages.jobs import JobsPage
 from archops.console.tui.text import Column, Line, Span, dim, line, wrap
@@ -56,7 +57,7 @@ class QueuesPage(JobsPage):
         )
         sizes = f" {figures.percent(job.fraction):>4}  {format_size(job.bytes_done)} of {format_size(job.bytes)}  "
         return [
-            line(Span(job.title, "strong")),
+            line(Span(job.title, "strong"), *([f"  {mounts}"] if (mounts := wording.mounts(job)) else [])),
             line(figures.progress(job, cells // 3), sizes, figures.outlook(job, self.overview.at)),
             *wrap(summary(job.counts) if job.counts or job.ended else "nothing done yet", cells)[:1],
             line(dim(f"by {job.actor}, {limits}, concurrency {job.concurrency or 'by store'}")),

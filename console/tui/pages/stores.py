@@ -9,6 +9,7 @@ from archops.config import units
 from archops.config.schema import check_name
 from archops.config.units import counted, exact_rate, format_rate, format_size
 from archops.config.windows import Window
+from archops.console import wording
 from archops.console.tui import figures
 from archops.console.tui.actions import Action
 from archops.console.tui.dialogs import migration, reports
@@ -20,7 +21,7 @@ from archops.console.tui.pages.page import Host
 from archops.console.tui.text import Column, Line, Part, Span, dim, line, wrap
 from archops.console.tui.widgets.grid import Row
 from archops.console.tui.widgets.lines import Lines
-from archops.core import decisions, events
+from archops.core import audit_plan, decisions, events
 from archops.core.estate import Mode
 from archops.core.overview import MINUTES, Overview
 from archops.core.results import Event, StoreStatus
@@ -110,6 +111,8 @@ class StoresPage(ListPage):
             else ""
         )
         lines += wrap(f"{counted(s.copies, 'copy')} ({format_size(s.bytes)}){room}{read}", cells)
+        if burden := wording.burden(audit_plan.cycle(self.engine, view, s)):
+            lines += wrap(f"an audit cycle takes {burden}", cells)
         if view.configured:
             c = view.settings
             limits = [
