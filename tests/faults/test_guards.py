@@ -49,6 +49,15 @@ GUARDS = [
     (4, "core/operations/supplied.py", "vouched[version.path].judge(answer.digests)", "pass", "rotted_since_the"),
     (9, "core/exchange/report.py", "autoescape=True", "autoescape=False", "shows_names_as_text"),
     (9, "core/exchange/writers.py", "if _FORMULA.match(row.path)", "if False", "no_csv_cell"),
+    (1, "core/tape/witnesses.py", "if finding.verdict != Verdict.OK:", "if False:", "bad_on_tape"),
+    (1, "core/tape/witnesses.py", "elif not at.on_tape:", "elif False:", "trim_does_not_rely"),
+    (1, "storage/s3/store.py", "until > datetime.now(UTC)", "False", "object_lock_blocks"),
+    (2, "core/stores.py", "if await above.exists(key):", "if False:", "inside_or_around"),
+    (3, "storage/webdav/store.py", "is None or moved.size != info.size", "and False", "server_only_claims"),
+    (3, "storage/command/site.py", "None if done(n, now) else failure", "None", "only_says_it_has_done"),
+    (4, "storage/hsm/store.py", "if at.on_tape", "if True", "never_given_to_the_release"),
+    (5, "storage/hsm/store.py", "None if at.online else", "None if True else", "no_verdict_on_a_stub"),
+    (5, "storage/sftp/session.py", "if found.known_hosts is None:", "return settings\n        if False:", "off_host_keys"),
 ]  # fmt: skip
 
 
