@@ -57,7 +57,7 @@ GUARDS = [
     (3, "storage/command/site.py", "None if done(n, now) else failure", "None", "only_says_it_has_done"),
     (4, "storage/hsm/store.py", "if at.on_tape", "if True", "never_given_to_the_release"),
     (5, "storage/hsm/store.py", "None if at.online else", "None if True else", "no_verdict_on_a_stub"),
-    (5, "storage/sftp/session.py", "if found.known_hosts is None:", "return settings\n        if False:", "off_host_keys"),
+    (5, "storage/sftp/session.py", "if found.known_hosts is None:", "return settings\n        if 0:", "off_host_key"),
 ]  # fmt: skip
 
 
