@@ -1,4 +1,4 @@
-"""What a worker does besides jobs: manifests, backups, alerts and metrics. None costs anything until it is due."""
+"""What a worker does besides jobs: manifests, backups, alerts, metrics, chunks. None costs anything until it is due."""
 
 import logging
 from collections.abc import Awaitable, Callable, Iterator, Sequence
@@ -6,13 +6,15 @@ from functools import partial
 
 from anyio.abc import TaskGroup
 
-from archops.core import metrics
+from archops.core import chunks, metrics
 from archops.core.alerts import sending
 from archops.core.catalogue.transaction import Tx
 from archops.core.engine import Engine
 from archops.core.errors import ArchopsError
+from archops.core.estate import StoreView
 from archops.core.jobs import queue
 from archops.core.recovery import backlog, backups, upkeep
+from archops.storage.layout import CHUNKED
 
 log = logging.getLogger("archops.worker")
 
@@ -83,6 +85,15 @@ class Chores:
                 check = upkeep.check_due(tx, standing)
                 if check or standing.wanting or upkeep.lists_late(standing, tx.now):
                     yield f"manifests of {standing.view.name}", partial(self._manifests, store_id, check)
+        for view in () if writing else tx.estate.present():
+            spared = view.closed or view.unreachable or view.suspect or view.settings.read_only
+            if (
+                view.settings.type == CHUNKED
+                and view.id in mine
+                and not spared
+                and view.settings.open_at(tx.now)
+            ):
+                yield (name := f"unused chunks of {view.name}"), partial(self._collect, name, view)
 
     async def _alert(self, name: str) -> None:
         if failure := (await sending.send_to(self._engine, name, at_once=False)).failure:
@@ -100,6 +111,10 @@ class Chores:
 
     async def _manifests(self, store_id: int, check: bool) -> str | None:
         return (await upkeep.update(self._engine, store_id, check=check, lists=False)).failure
+
+    async def _collect(self, name: str, view: StoreView) -> None:
+        await chunks.collect_if_due(self._engine, view)
+        self._not_before[name] = self._engine.clock.now() + chunks.EVERY / 7
 
     def start(self, group: TaskGroup, chores: Sequence[Chore]) -> None:
         for name, work in chores:

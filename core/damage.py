@@ -3,11 +3,12 @@
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import groupby, pairwise, zip_longest
 
-from sqlalchemy import select
+from sqlalchemy import ColumnElement, select
 
 from archops.core import blocks, hashing
 from archops.core.blocks import Blocks
 from archops.core.catalogue import parts
+from archops.core.catalogue import tables as t
 from archops.core.catalogue.bulk import among
 from archops.core.catalogue.transaction import Tx
 from archops.core.catalogue.versions import Version
@@ -63,6 +64,15 @@ async def locate(batch: Batch, store_id: int, store: Store, versions: Sequence[V
 def recorded(tx: Tx, copy_ids: Sequence[int]) -> dict[int, Spans]:
     rows = tx.rows(select(_d.copy_id, _d.spans).where(among(_d.copy_id, copy_ids))) if copy_ids else ()
     return {copy_id: [(start, stop) for start, stop in spans] for copy_id, spans in rows}
+
+
+def survivors(tx: Tx, store_ids: Sequence[int], *conditions: ColumnElement[bool]) -> list[int]:
+    """Among the versions that match, those whose copies in these stores are nowhere all damaged."""
+    c = t.copy.c
+    query = select(c.version_id, _d.spans).select_from(parts.damage.join(t.copy).join(t.version))
+    rows = tx.rows(query.where(c.store_id.in_(store_ids), *conditions).order_by(c.version_id))
+    by_version = groupby(rows, lambda row: row.version_id)
+    return [version_id for version_id, some in by_version if not common(row.spans for row in some)]
 
 
 def record(tx: Tx, found: Mapping[int, Spans | None]) -> None:

@@ -40,6 +40,7 @@ def _repairs(tx: Tx) -> Iterator[Duty]:
     sizes: Counter[int] = Counter()
     for store_id, spread in repair.wanted(tx, Scope(), automatic=True):
         sizes[store_id] += spread.members
+    sizes.update({store_id: len(ids) for store_id, ids in repair.rebuildable(tx, Scope()).items()})
     for store_id, size in sizes.items():
         if _usable(tx, view := tx.estate.stores[store_id]):
             yield _duty("repair", f"repair damaged copies in {view.name}", size, store=view.name)

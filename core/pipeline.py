@@ -117,7 +117,7 @@ async def carry(source: Store, loads: Sequence[Load], targets: Mapping[int, Stor
     await meter(size)
     await together([save(target) for target, items in whole.items() if items])
     for load, content in streamed:
-        await _tee(load, content, targets, meter)
+        await tee(load, content, targets, meter)
 
 
 def unchanged(before: Info, now: Info) -> bool:
@@ -138,7 +138,8 @@ class _Branch:
         raise StoreError("the source broke off")
 
 
-async def _tee(load: Load, content: Content, targets: Mapping[int, Store], meter: Meter) -> None:
+async def tee(load: Load, content: Content, targets: Mapping[int, Store], meter: Meter) -> None:
+    """Write one stream to all of a load's deliveries."""
     pipes = [anyio.create_memory_object_stream[bytes | None](1) for _ in load.deliveries]
 
     async def share(chunk: bytes | None) -> bool:

@@ -19,7 +19,7 @@ from archops.storage import conformance
 from archops.storage.conformance import Check
 from archops.storage.contract import Content, Key, Spec, Store
 from archops.storage.errors import NotFound, StoreError, Unreachable
-from archops.storage.layout import MARKER, Marker, partial_key
+from archops.storage.layout import CHUNKED, MARKER, Marker, partial_key
 from archops.storage.local.mounts import overlap, whereabouts
 from archops.storage.names import printable
 from archops.storage.options import without_secrets
@@ -163,7 +163,11 @@ async def add(
             await anyio.to_thread.run_sync(_prepare_directory, engine, wanted.location)
         try:
             fields |= await _mark(
-                engine, estate, store, wanted, Marker(wanted.id, engine.config.archive.id, name)
+                engine,
+                estate,
+                store,
+                wanted,
+                Marker(wanted.id, engine.config.archive.id, name, bool(store.sharing)),
             )
         except StoreError as error:
             raise Refused(
@@ -218,7 +222,7 @@ async def _mark(
             found = Marker.decode(await (await store.get(MARKER)).read())
         except ValueError as error:
             raise Refused(f"{store.spec.location} has {error}, and was left alone.") from None
-        if found.archive != marker.archive or any(
+        if (found.archive, found.chunked) != (marker.archive, marker.chunked) or any(
             v.settings.id == found.store for v in estate.stores.values()
         ):
             whose = "this archive" if found.archive == marker.archive else "another archive"
@@ -284,6 +288,14 @@ async def configure(engine: Engine, name: str, settings: Mapping[str, str]) -> N
             except Unreachable as error:
                 raise Refused(
                     f'that is not store "{name}": {error}. Its location was left as it was.'
+                ) from None
+        if (wanted.type == CHUNKED) != (view.settings.type == CHUNKED):
+            try:
+                await store.probe()
+            except Unreachable as error:
+                raise Refused(
+                    f'store "{name}" cannot change its type: {error}.\n'
+                    "Nothing was changed. Add a new store of that type, and migrate to it."
                 ) from None
     _write(engine, name, text)
     await engine.refresh()

@@ -24,13 +24,17 @@ Choice = Callable[[Version, Sequence[int], Collection[int]], Sequence[int]]
 
 
 class Transfer:
-    """With `mend`, an attended job may also replace a copy that looks edited."""
+    """With `mend`, an attended job may also replace a copy that looks edited.
+
+    `copies` reads the archive's own copies, if plain `Copies` will not do.
+    """
 
     def __init__(
-        self, batch: Batch, source: Source | None = None, *, first: int | None = None, mend: bool = False
-    ):
+        self, batch: Batch, source: Source | None = None, *, first: int | None = None, mend: bool = False,
+        copies: Copies | None = None,
+    ):  # fmt: skip
         self.batch, self._mend = batch, mend
-        self.copies = Copies(batch, first)
+        self.copies = copies or Copies(batch, first)
         self._source = source or self.copies
         self.landings: dict[Version, list[Landing]] = defaultdict(list)
         self._quarantined: list[tuple[Landing, Key, str]] = []

@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeVar
 from archops.storage.errors import NotFound, StoreError, Unreachable, Unsupported
 from archops.storage.layout import MARKER, Marker
 from archops.storage.names import printable
+from archops.storage.sharing import Sharing
 
 T = TypeVar("T")
 A = TypeVar("A")
@@ -60,6 +61,16 @@ class Reading(NamedTuple):
     info: Info
 
 
+@dataclass(frozen=True)
+class Seekable:
+    """Starts a stream, and can do so at any byte: `read` takes the first, and the one after the last or None."""
+
+    read: Callable[[int, int | None], Stream]
+
+    def __call__(self) -> Stream:
+        return self.read(0, None)
+
+
 class Content(NamedTuple):
     """A file's bytes: whole if it is small, otherwise a function that starts a stream."""
 
@@ -70,13 +81,21 @@ class Content(NamedTuple):
     def of(cls, data: bytes) -> "Content":
         return cls(Info(len(data)), data)
 
-    async def stream(self) -> Stream:
+    async def stream(self, start: int = 0, stop: int | None = None) -> Stream:
+        """The bytes from `start` up to `stop`. Unless `data` is `Seekable`, those before are read and dropped."""
         if isinstance(self.data, bytes):
-            yield self.data
+            yield self.data[start:stop]
             return
-        async with aclosing(self.data()) as chunks:
+        at = start if isinstance(self.data, Seekable) else 0
+        async with aclosing(
+            self.data.read(start, stop) if isinstance(self.data, Seekable) else self.data()
+        ) as chunks:
             async for chunk in chunks:
-                yield chunk
+                if part := chunk[max(start - at, 0) : None if stop is None else max(stop - at, 0)]:
+                    yield part
+                at += len(chunk)
+                if stop is not None and at >= stop:
+                    return
 
     async def read(self) -> bytes:
         """All the bytes at once; for contents known to be small."""
@@ -150,6 +169,8 @@ class Store(ABC):
     """With `LOCATE`: has jobs plan their reads by volume."""
     egress: frozenset[str] = frozenset()
     """Of `get` and `checksum`, those whose bytes cross a network. Plans count them."""
+    sharing: Sharing | None = None
+    """Set by a store whose files share chunks."""
     atomic_up_to: float = -1
     """A `save` of up to so many bytes is all or nothing, and so needs no temporary name."""
 
@@ -180,7 +201,8 @@ class Store(ABC):
 
         `algorithm` is a `hashlib` name. With `flush`, first make bytes that someone else
         wrote durable. With `DIGESTS`, it may be several names with `+` between, and the
-        reading has their digests one after another.
+        reading has their digests one after another. The last may be like `sha256/1048576`, for the
+        digests of each run of so many bytes.
         """
 
     @abstractmethod
@@ -245,6 +267,8 @@ class Store(ABC):
             marker = Marker.decode(await (await self.get(MARKER)).read())
             if marker.store != self.spec.id:
                 raise ValueError(f'the marker of another store ("{printable(marker.name)}")')
+            if marker.chunked != bool(self.sharing):
+                raise ValueError(f"the marker of a store that is {'' if marker.chunked else 'not '}chunked")
             return await self.space() if Ability.SPACE in self.abilities else None
         except Unsupported:
             return None

@@ -18,6 +18,8 @@ RECORDS = (MANIFESTS + b"/", LISTS + b"/", BACKUPS + b"/")
 RESTORING = b".archops-restore-"
 """With an archive's id, the directory in which a restore verifies files before it names them."""
 FORMAT = 1
+CHUNKED = "chunked"
+"""The type of store whose files are not plain files."""
 
 
 @dataclass(frozen=True)
@@ -27,10 +29,11 @@ class Marker:
     store: str
     archive: str
     name: str
+    chunked: bool = False
 
     def encode(self) -> bytes:
         fields = {"format": FORMAT, "store": self.store, "archive": self.archive, "name": self.name}
-        return json.dumps(fields, indent=2).encode() + b"\n"
+        return json.dumps(fields | ({"type": CHUNKED} if self.chunked else {}), indent=2).encode() + b"\n"
 
     @classmethod
     def decode(cls, data: bytes) -> "Marker":
@@ -38,7 +41,8 @@ class Marker:
         try:
             fields = json.loads(data)
             if fields["format"] <= FORMAT:
-                return cls(str(fields["store"]), str(fields["archive"]), str(fields["name"]))
+                chunked = fields.get("type") == CHUNKED
+                return cls(str(fields["store"]), str(fields["archive"]), str(fields["name"]), chunked)
         except (ValueError, KeyError, TypeError):
             raise ValueError("a garbled store marker") from None
         raise ValueError("the store marker of a newer archops")

@@ -15,6 +15,7 @@ from archops.storage.contract import (
     Location,
     Meter,
     Reading,
+    Seekable,
     Space,
     Store,
     Stream,
@@ -30,7 +31,7 @@ class Wrapper(BatchStore):
 
     def __init__(self, inner: Store) -> None:
         super().__init__(inner.spec)
-        self.inner = inner
+        self.inner, self.sharing = inner, inner.sharing
         self.abilities, self.library, self.atomic_up_to = inner.abilities, inner.library, inner.atomic_up_to
         self.egress = inner.egress
 
@@ -188,13 +189,13 @@ def _metered(content: Content, meter: Meter) -> Content:
     if isinstance(content.data, bytes):
         return content
 
-    async def stream() -> Stream:
-        async with aclosing(content.stream()) as chunks:
+    async def stream(start: int = 0, stop: int | None = None) -> Stream:
+        async with aclosing(content.stream(start, stop)) as chunks:
             async for chunk in chunks:
                 await meter(len(chunk))
                 yield chunk
 
-    return Content(content.info, stream)
+    return Content(content.info, Seekable(stream) if isinstance(content.data, Seekable) else stream)
 
 
 Fault = Callable[[str, Sequence[Any], Call], Awaitable[Sequence[Any]]]

@@ -191,6 +191,28 @@ async def retire(call: Invocation, name: str, dry_run: bool, yes: bool) -> int:
     return await _set_mode(call, name, "retired", "Nothing in it was touched.")
 
 
+@store.command()
+@click.argument("name")
+@dry_run_option
+@yes_option
+@in_archive
+async def collect(call: Invocation, name: str, dry_run: bool, yes: bool) -> int:
+    """Delete the chunks that no file uses from a chunked store.
+
+    Other jobs may go on writing meanwhile.
+    """
+    from archops.core import chunks
+
+    view = (await call.engine.estate()).store(name)
+    chunks.check(call.engine, view, dry_run=dry_run)
+    if not dry_run:
+        await call.confirm(yes, name, f'deletes the chunks in "{name}" that no file uses')
+    unused = await chunks.collect(call.engine, view, dry_run=dry_run)
+    what = f"{counted(unused.chunks, 'unused chunk')} ({format_size(unused.bytes)})"
+    data = {"name": name, "dry_run": dry_run, "chunks": unused.chunks, "bytes": unused.bytes}
+    return call.answer(data, [f'{"Would delete" if dry_run else "Deleted"} {what} from "{name}".'])
+
+
 @store.command("what-if")
 @click.argument("name", required=False)
 @click.option("--site", help="Lose every store of this site instead.")

@@ -29,7 +29,7 @@ _TYPES = {
     "recovered": "recovery", "rebuild": "recovery", "moved": "deletion", "trimmed": "deletion",
     "quarantined": "quarantine", "shelved": "filename change", "mode": "metadata modification",
     "superseded": "metadata modification", "collection": "policy assignment", "digest": "message digest calculation",
-    "bag": "metadata extraction",
+    "bag": "metadata extraction", "rebuilt": "recovery", "damage": "fixity check",
     **dict.fromkeys(("checked", "ok", "corrupt", "missing", "unchecked", "flaky", "lost", "supplied"), "fixity check"),
 }  # fmt: skip
 """From the Library of Congress's list of event types. Other kinds keep their own word."""

@@ -3,6 +3,7 @@
 import anyio
 from anyio.abc import TaskGroup
 
+from archops.core import chunks
 from archops.core.catalogue import tables as t
 from archops.core.catalogue.transaction import Tx
 from archops.core.jobs.batch import Batch, Item
@@ -37,8 +38,10 @@ class Driver:
         await self._round()
         while await self.operation.again():
             await self._round()
+        await chunks.follow(self.run, repaired=self.operation.repairs)
         await self.operation.finish()
         await self.scribe.finish()
+        await chunks.tidy(self.run)
 
     async def _round(self) -> None:
         self._planned, self._served = False, set()

@@ -50,6 +50,8 @@ class Operation(ABC):
     """Whether it writes data, and so holds its names against other batches."""
     changes_stores = True
     """If not, it adds to a store's manifests only when they lack a change to the contents."""
+    repairs = False
+    """Whether it counts the copies that are `repaired`."""
     reads_anywhere = True
     """Whether a lane may read from other stores than those it `needs`."""
 

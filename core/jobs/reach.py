@@ -9,6 +9,8 @@ from archops.core.engine import Engine
 from archops.core.estate import Estate, StoreView
 from archops.storage.contract import Ability, Content, Library, Reading, Space, Store
 from archops.storage.errors import Hung, Unreachable
+from archops.storage.layout import PARTIAL
+from archops.storage.sharing import Sharing
 from archops.storage.wrappers import WRITES, Call, Wrapper
 
 _REMEMBER = 30.0
@@ -37,6 +39,8 @@ class _Watched(Wrapper):
     def __init__(self, inner: Store, store_id: int, reach: "Reach") -> None:
         super().__init__(inner)
         self._id, self._reach = store_id, reach
+        if self.sharing:
+            reach.sharing[store_id] = self.sharing
 
     async def around(self, operation: str, items: Sequence[Any], call: Call) -> Sequence[Any]:
         if not items:
@@ -47,6 +51,8 @@ class _Watched(Wrapper):
             self._reach.hung |= operation in WRITES and self.lingering
             raise
         self._reach.steps[operation] += len(items)
+        if self.sharing and operation == "delete" and not all(key.startswith(PARTIAL) for key, _ in items):
+            self._reach.deleted_in.add(self._id)
         moved = [item[1] for item in items] if operation == "save" else results
         self._reach.traffic[self._id] += sum(m.info.size for m in moved if isinstance(m, Content | Reading))
         if operation in WRITES and any(isinstance(result, Hung) for result in results):
@@ -74,6 +80,10 @@ class Reach:
         """By store: the volumes that it has had mounted last, one for each drive."""
         self.pending: dict[int, str] = {}
         """By store: what the store has yet to do in its own time, before the job can go on."""
+        self.sharing: dict[int, Sharing] = {}
+        """Of the stores that it has used, those whose files share chunks."""
+        self.deleted_in: set[int] = set()
+        """Of those, the ones from which it has deleted copies."""
 
     def find_tapes(self, estate: Estate) -> None:
         self.locating = set(_locating(self._engine, estate))

@@ -126,7 +126,7 @@ class Adopt(Intake):
                 load(tx, t.version.c.id.in_(owners)).values()
             )
 
-        found = _Found(failures=list(foreign.items()))
+        found, sizes = _Found(failures=list(foreign.items())), {item.path: item.size for item in batch.items}
         _, entries = await self.engine.read(lambda tx: holdings.occupied(tx, self.collection_id, paths))
         found.latest, found.owned = await self.engine.read(look_up)
         taken = {version.path for version in found.owned}
@@ -139,7 +139,7 @@ class Adopt(Intake):
                     (path, "the collection has a link or a directory of this name; it was left out")
                 )
             elif last is None or last.superseded_at is not None:
-                found.unowned.append(self.successor(batch, path, Info(0), last))
+                found.unowned.append(self.successor(batch, path, Info(sizes[path]), last))
             elif here in last.copies:
                 found.failures.append(
                     (last, "the store has this file's copy under another key; this one was left")

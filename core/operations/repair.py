@@ -1,17 +1,21 @@
 """Repair: replication onto the place of a corrupt, missing or persistently unreadable copy."""
 
+from collections import defaultdict
+
 from sqlalchemy import func, select
 
-from archops.core import shelving
+from archops.core import damage, shelving
 from archops.core.catalogue import tables as t
+from archops.core.catalogue.bulk import among
 from archops.core.catalogue.census import Spread
 from archops.core.catalogue.transaction import Tx
 from archops.core.engine import Engine
-from archops.core.health import BAD, Health
+from archops.core.health import BAD, Health, Mark
 from archops.core.jobs.batch import Batch
 from archops.core.jobs.operation import Operation, Record
 from archops.core.jobs.queue import Request
 from archops.core.results import RepairResult
+from archops.core.salvage import Salvage
 from archops.core.scope import Scope, Selection
 from archops.core.transfer import Transfer
 
@@ -28,19 +32,52 @@ def wanted(tx: Tx, scope: Scope, automatic: bool) -> list[tuple[int, Spread]]:
         manual = estate.collections[spread.collection_id].level.repair == "manual"
         if automatic and (manual or estate.health(spread.collection_id, spread.marks) == Health.LOST):
             continue
-        for store_id, mark in spread.marks.items():
-            view = estate.stores[store_id]
-            spared = automatic and (view.suspect or view.settings.read_only)
-            if mark in BAD and scope.store_id in (None, store_id) and not view.gone and not spared:
-                found.append((store_id, spread))
+        found += [(store_id, spread) for store_id in _places(tx, scope, spread, automatic)]
     return found
 
 
+def _places(tx: Tx, scope: Scope, spread: Spread, automatic: bool) -> list[int]:
+    found = []
+    for store_id, mark in spread.marks.items():
+        view = tx.estate.stores[store_id]
+        spared = automatic and (view.suspect or view.settings.read_only)
+        if mark in BAD and scope.store_id in (None, store_id) and not view.gone and not spared:
+            found.append(store_id)
+    return found
+
+
+def rebuildable(tx: Tx, scope: Scope) -> dict[int, list[int]]:
+    """By store, the lost versions that are worth the worker's try: each block was last seen sound somewhere.
+
+    Each is listed for one store only. Its other copies are then repaired as usual.
+    """
+    estate, found = tx.estate, defaultdict[int, list[int]](list)
+    for spread in scope.spreads(tx):
+        corrupt = [
+            s for s, mark in spread.marks.items() if mark == Mark.CORRUPT and not estate.stores[s].gone
+        ]
+        manual = estate.collections[spread.collection_id].level.repair == "manual"
+        if (
+            len(corrupt) > 1
+            and not manual
+            and estate.health(spread.collection_id, spread.marks) == Health.LOST
+        ):
+            usable = [s for s in _places(tx, Scope(), spread, True) if not estate.stores[s].unreachable]
+            if usable and scope.store_id in (None, usable[0]):
+                mine = t.version.c.spread_id == spread.id, *scope.versions()
+                found[usable[0]] += damage.survivors(tx, corrupt, *mine)
+    return {store_id: ids for store_id, ids in found.items() if ids}
+
+
 class Repair(Operation):
-    """An attended repair reads the copies of lost files once more, in case one has come back."""
+    """An attended repair reads the copies of lost files once more, in case one has come back.
+
+    Where no copy is good, a version with block digests is put together from what is left of them all.
+    """
 
     result = RepairResult
     carried = ("repaired",)
+    repairs = True
     _found_more = _met_a_loss = False
 
     async def again(self) -> bool:
@@ -51,6 +88,9 @@ class Repair(Operation):
     async def plan(self) -> None:
         def queue(tx: Tx) -> None:
             scope = self.scope(tx)
+            for store_id, ids in rebuildable(tx, scope).items() if self.run.automatic else ():
+                v = t.version.c
+                self.lanes.add_versions(tx, store_id, select(v.id, v.size).where(among(v.id, ids)))
             for store_id, spread in wanted(tx, scope, self.run.automatic):
                 self.queue_spread(tx, store_id, spread, scope)
 
@@ -59,12 +99,13 @@ class Repair(Operation):
     async def do(self, batch: Batch) -> Record:
         store_id = batch.store_id or 0
         await shelving.settle(batch, batch.versions)
-        transfer = Transfer(batch, mend=True)
+        transfer = Transfer(batch, mend=True, copies=(salvage := Salvage(batch)))
         landings = await transfer.send(
             {v: [store_id] for v in batch.versions if v.marks.get(store_id) in BAD}
         )
 
         def record(tx: Tx) -> None:
+            salvage.record(tx)
             transfer.record(tx)
             for landing in landings:
                 if (word := "repaired" if landing.done else transfer.report(tx, landing)) != "lost":

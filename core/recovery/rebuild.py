@@ -130,7 +130,8 @@ class _Assembly:
             text = text or witnesses.store_file(witness, told.get("settings", {}))
             files.write(files.store_file(self._staging, witness.name), text)
             if not witness.marked:
-                marker = " ".join(Marker(witness.uid, self._archive, witness.name).encode().decode().split())
+                lost = Marker(witness.uid, self._archive, witness.name, bool(witness.store.sharing))
+                marker = " ".join(lost.encode().decode().split())
                 self._result.gaps.append(
                     f'store "{witness.name}" has lost its marker, and is unreachable until '
                     f"{MARKER.decode()} there holds: {marker}"

@@ -13,7 +13,7 @@ from archops.core.recovery.testimony import Testimony, Witness
 from archops.core.surroundings import Surroundings
 from archops.storage.contract import Spec
 from archops.storage.errors import NotFound, StoreError
-from archops.storage.layout import MARKER, Marker
+from archops.storage.layout import CHUNKED, MARKER, Marker
 from archops.storage.names import printable
 from archops.storage.registry import type_of
 from archops.storage.wrappers import ReadOnlyStore, Retrying
@@ -37,22 +37,32 @@ def places(locations: Sequence[str], settings: Mapping[str, str]) -> list[Place]
     return found
 
 
+def _opened(
+    settings: StoreSettings, given: dict[str, Any], around: Surroundings, stack: AsyncExitStack
+) -> Witness:
+    where = printable(settings.location)
+    spec = Spec(where, settings.location, None, settings.timeout, settings.options)
+    try:
+        opened = around.open_store(settings.type or type_of(settings.location), spec)
+    except StoreError as error:
+        raise Refused(f"{where}: {error}.") from None
+    stack.push_async_callback(opened.close)
+    return Witness(where, ReadOnlyStore(Retrying(opened, around.clock)), settings, given)
+
+
 async def hear(
     wanted: Sequence[Place], around: Surroundings, testimony: Testimony, stack: AsyncExitStack
 ) -> list[str]:
     """Read each store's marker and manifests, through a wrapper that lets nothing be written. Give warnings."""
     warnings = []
     for settings, given in wanted:
-        where = printable(settings.location)
-        spec = Spec(where, settings.location, None, settings.timeout, settings.options)
-        try:
-            opened = around.open_store(settings.type or type_of(settings.location), spec)
-        except StoreError as error:
-            raise Refused(f"{where}: {error}.") from None
-        stack.push_async_callback(opened.close)
-        witness = Witness(where, ReadOnlyStore(Retrying(opened, around.clock)), settings, given)
+        witness = _opened(settings, given, around, stack)
+        where = witness.location
         try:
             marker = Marker.decode(await (await witness.store.get(MARKER)).read())
+            if marker.chunked and not settings.type:
+                chunked = {"type": CHUNKED}
+                witness = _opened(settings.model_copy(update=chunked), given | chunked, around, stack)
             witness.uid, witness.archive, witness.name = marker.store, marker.archive, marker.name
         except (StoreError, ValueError) as error:
             witness.marked, why = (

@@ -19,6 +19,7 @@ from archops.storage.contract import (
     Key,
     Meter,
     Reading,
+    Seekable,
     Space,
     Spec,
     Stream,
@@ -52,7 +53,7 @@ _WRITING: dict[int, type[StoreError]] = {
 }
 
 
-def _failure(code: int, writing: bool) -> StoreError:
+def failure(code: int, writing: bool) -> StoreError:
     if code == CHANGED:
         return errors.Changed("it changed since it was read" if writing else "it changed while it was read")
     message = os.strerror(code)
@@ -88,7 +89,7 @@ class LocalStore(BatchStore, Tree):
     def _no_root(self, code: int) -> StoreError:
         where = printable(self.spec.location)
         if code in _OURS:
-            return _failure(code, False)
+            return failure(code, False)
         if self.spec.id and code in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP):
             return errors.Unreachable(f"{where} has no store marker")
         if code == errno.EBADMSG:
@@ -105,7 +106,7 @@ class LocalStore(BatchStore, Tree):
             return [error] * len(items)
         if isinstance(answer, int):
             return [self._no_root(answer)] * len(items)
-        return [_failure(result, writing) if isinstance(result, int) else result for result in answer]
+        return [failure(result, writing) if isinstance(result, int) else result for result in answer]
 
     async def _thread(self, step: Callable[..., T], *arguments: Any, writing: bool = False) -> T:
         with anyio.move_on_after(self.spec.timeout):
@@ -114,17 +115,17 @@ class LocalStore(BatchStore, Tree):
                     step, *arguments, abandon_on_cancel=True, limiter=self._pool.threads
                 )
             except OSError as error:
-                raise _failure(error.errno or errno.EIO, writing) from None
+                raise failure(error.errno or errno.EIO, writing) from None
         raise errors.Unreachable(f"no answer within {self.spec.timeout:g} s")
 
-    async def _root(self) -> Root:
+    async def _root(self, writing: bool = False) -> Root:
         def enter(*where: Any) -> Root:
             try:
                 return Root(*where)
             except OSError as error:
                 raise self._no_root(error.errno or errno.EIO) from None
 
-        return await self._thread(enter, *await self._where(False))
+        return await self._thread(enter, *await self._where(writing))
 
     async def exists_many(self, keys: Sequence[Key]) -> Sequence[Info | StoreError | None]:
         found = await self._batch("exists", keys, writing=False)
@@ -135,14 +136,15 @@ class LocalStore(BatchStore, Tree):
         for index, result in enumerate(results):
             if isinstance(result, tuple):
                 info = Info._make(result[1])
-                data = partial(self._stream, keys[index], info) if result[0] is None else result[0]
+                data = Seekable(partial(self._stream, keys[index], info)) if result[0] is None else result[0]
                 results[index] = Content(info, data)
         return results
 
-    async def _stream(self, key: Key, info: Info) -> Stream:
+    async def _stream(self, key: Key, info: Info, start: int, stop: int | None) -> Stream:
         reader = await self._thread(streams.Reader, await self._root(), key)
+        reader.narrow(start, stop)
         if reader.info[:2] != info[:2]:
-            raise _failure(CHANGED, False)
+            raise failure(CHANGED, False)
         while chunk := await self._thread(reader.read):
             yield chunk
 

@@ -31,6 +31,7 @@ class Reader:
         self._buffer = mmap.mmap(-1, CHUNK)  # page-aligned, as O_DIRECT needs
         self._offset = 0
         self.info = Info(*self._facts)
+        self._stop, self._skip = self.info.size, 0
         if flush:
             os.fsync(self._fd)
         os.posix_fadvise(self._fd, 0, 0, os.POSIX_FADV_DONTNEED)
@@ -43,23 +44,32 @@ class Reader:
         if hasattr(self, "_file"):
             self._file.close()
 
+    def narrow(self, start: int, stop: int | None) -> None:
+        """Read only this range, and touch no more of the medium than the pages that it lies in."""
+        self._stop = self.info.size if stop is None else min(stop, self.info.size)
+        start = min(start, self._stop)
+        self._skip = start % mmap.PAGESIZE if start < self._stop else 0
+        self._offset = start - self._skip
+
     def _next(self) -> memoryview:
-        count = 0
-        if self._offset < self.info.size:
+        count, left = 0, self._stop - self._offset
+        if left > 0:
             try:
-                count = os.preadv(self._fd, [self._buffer], self._offset)
+                pages = memoryview(self._buffer)[: left + -left % mmap.PAGESIZE]
+                count = min(os.preadv(self._fd, [pages], self._offset), left)
             except OSError as error:
                 if not (self._direct and error.errno == errno.EINVAL):
                     raise
                 self._direct = False
                 fcntl.fcntl(self._fd, fcntl.F_SETFL, 0)
                 return self._next()
-        if not count and not self._root.unchanged(self._fd, self._facts, self._offset):
+        if not count and not self._root.unchanged(self._fd, self._facts, self.info.size - left):
             raise OSError(CHANGED, "changed")
         if count and not self._direct:
             os.posix_fadvise(self._fd, self._offset, count, os.POSIX_FADV_DONTNEED)
         self._offset += count
-        return memoryview(self._buffer)[:count]
+        skip, self._skip = self._skip, max(self._skip - count, 0)
+        return self._next() if 0 < count <= skip else memoryview(self._buffer)[skip:count]
 
     def read(self) -> bytes:
         """The next chunk; empty at the end, once the file is known not to have changed."""

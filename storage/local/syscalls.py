@@ -33,6 +33,8 @@ _renameat2 = getattr(_libc, "renameat2", None)
 
 Facts = tuple[int, int, int, int, int, int, bool]
 """The fields of `contract.Info`."""
+_Whole = tuple[bytes, bytes | memoryview, int | None, int | None]
+"""A key, its bytes, an mtime and a mode."""
 
 
 def _check(result: int) -> None:
@@ -45,7 +47,7 @@ def _mtime(s: os.stat_result) -> int:
     return max(-_LATEST, min(s.st_mtime_ns, _LATEST))
 
 
-def write_all(fd: int, data: bytes) -> None:
+def write_all(fd: int, data: bytes | memoryview) -> None:
     view = memoryview(data)
     while view:
         view = view[os.write(fd, view) :]
@@ -283,10 +285,10 @@ class Root:
             results.append((hashers[algorithm](read[0]).digest(), read[1]) if whole else read)
         return results
 
-    def save(self, items: Sequence[tuple[bytes, bytes, int | None, int | None]]) -> list[int | None]:
+    def save(self, items: Sequence[_Whole]) -> list[int | None]:
         in_bulk = self._in_bulk(len(items))
 
-        def write(item: tuple[bytes, bytes, int | None, int | None]) -> None:
+        def write(item: _Whole) -> None:
             key, data, mtime_ns, mode = item
             fd = self.create(key, mode)
             try:

@@ -6,7 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tests.benchmarks import console, drills, forecast, manifests, servers, throughput
+from tests.benchmarks import console, drills, forecast, large, manifests, servers, throughput
 
 ALL = {
     each.__name__: each
@@ -15,6 +15,8 @@ ALL = {
         throughput.audit_large,
         throughput.migrate_small,
         throughput.memory,
+        large.block_digests,
+        large.chunked,
         servers.s3,
         servers.sftp,
         manifests.verify_long,

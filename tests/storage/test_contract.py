@@ -70,6 +70,7 @@ BACK_ENDS = {
     "local, wrapped": lambda need: RateLimited(
         Retrying(local(need("tmp_path")), WallClock()), WallClock(), lambda: None
     ),
+    "chunked": lambda need: opened(str(need("tmp_path")), {"type": "chunked"}),
     "minimal": lambda _: Minimal(Spec("s", "memory")),
     "s3 on SeaweedFS": at("seaweed"),
     "s3 on moto, cold": at("moto", storage_class="DEEP_ARCHIVE"),
