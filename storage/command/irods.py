@@ -6,12 +6,13 @@ import re
 import time
 from collections import defaultdict
 from collections.abc import AsyncGenerator, Iterator, Sequence
+from contextlib import suppress
 
 from archops.storage import programs
 from archops.storage.command.site import Errors, File, Found, SiteStore, collected, laid_out
 from archops.storage.contract import Ability, Content, Entry, Info, Key, Kind, Spec, Stream
 from archops.storage.errors import StoreError, Unreadable
-from archops.storage.programs import Outcome, Word
+from archops.storage.programs import Failed, Outcome, Word
 from archops.storage.remote import is_text, withheld
 
 _REPLICA = re.compile(rb"  \S+ +\d+ \S+ +(\d{1,18}) (\d{4}-\d\d-\d\d\.\d\d:\d\d) (.) (.+)")
@@ -112,7 +113,8 @@ class IrodsStore(SiteStore):
         return None
 
     async def _move(self, moves: Sequence[tuple[Key, Key]]) -> Errors:
-        await self._make_folders([new for _, new in moves])
+        with suppress(Failed):  # each move then tells whether it lacks its own
+            await self._make_folders([new for _, new in moves])
         outcomes = [await self._run("imv", *map(self._path, move)) for move in moves]
         return [outcome.failure if outcome.code else None for outcome in outcomes]
 

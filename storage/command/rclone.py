@@ -8,18 +8,26 @@ from contextlib import suppress
 from datetime import datetime
 
 from archops.storage import programs
-from archops.storage.command.site import Errors, File, Found, SiteStore, collected, laid_out
+from archops.storage.command.site import CLASH, Errors, File, Found, SiteStore, collected, laid_out
 from archops.storage.contract import Ability, Content, Entry, Info, Key, Kind, Spec, Stream
 from archops.storage.errors import BadName, StoreError
 from archops.storage.local.syscalls import LARGE
+from archops.storage.options import scrubbed
 from archops.storage.programs import Failed, Outcome, Word
-from archops.storage.remote import above, is_text, withheld
+from archops.storage.remote import is_text, withheld
 
 _NO_DIRECTORY = 3
 """rclone's exit code for it."""
 _REWRITTEN = re.compile("[\u2400-\u2421\u201b\uff0f]|(^|/)\uff0e+(/|$)")
 """rclone's own spellings of control characters, quoting, slashes and dots."""
+_UNSEEN = re.compile(rb"ERROR : (.+): --files-from failed to read file: (.+)")
 _PAGE = 2000
+
+
+def _unseen(why: bytes) -> Found:
+    if why.startswith(b"is a directory"):
+        return Info(0, kind=Kind.DIRECTORY)
+    return None if why.endswith(b": not a directory") else StoreError(scrubbed(why.decode(errors="replace")))
 
 
 def _row(line: bytes) -> tuple[Key, Info] | None:
@@ -47,10 +55,11 @@ class RcloneStore(SiteStore):
                 "the location must look like remote:path, with a remote from rclone's configuration"
             )
         super().__init__(spec, spec.location)
-        self._program, self._top = [*program, "--retries=1", "--ask-password=false"], spec.location
+        self._program = [*program, "--retries=1", "--ask-password=false"]
+        self._top = spec.location + "/" * (not spec.location.endswith((":", "/")))
 
     def _path(self, key: Key) -> bytes:
-        return os.fsencode(self._top) + key if self._top.endswith((":", "/")) else super()._path(key)
+        return os.fsencode(self._top) + key
 
     def holds(self, key: Key) -> bool:
         short = all(len(part) <= 255 and part == part.strip() for part in key.split(b"/"))
@@ -74,11 +83,13 @@ class RcloneStore(SiteStore):
         outcome = await self._listed(keys, "lsjson", "-R", "--files-only", "--no-mimetype", self._top)
         if outcome.code == _NO_DIRECTORY:
             return [None] * len(keys)
-        if outcome.checked().out.split()[-1:] != [b"]"]:
-            raise programs.garbled("rclone", outcome.out[-80:])
-        if b"ERROR" in outcome.err:  # it could not look for some file, which is then in no listing
-            raise outcome.failure
-        found = dict(filter(None, map(_row, outcome.out.split(b"\n"))))
+        complaints = _UNSEEN.findall(outcome.err)
+        if outcome.err.count(b"ERROR") > len(complaints) or (outcome.code and not complaints):
+            raise outcome.failure  # a file that it could not look for is in no listing either
+        if outcome.out.split()[-1:] != [b"]"] or {key for key, _ in complaints} - set(keys):
+            raise programs.garbled("rclone", outcome.out[-80:] + outcome.err)
+        found: dict[Key, Found] = dict(filter(None, map(_row, outcome.out.split(b"\n"))))
+        found |= {key: _unseen(why) for key, why in complaints}
         for key in keys:
             if b"/" not in key and key not in found and await self._is_folder(key):  # a collection
                 found[key] = Info(0, kind=Kind.DIRECTORY)
@@ -105,22 +116,11 @@ class RcloneStore(SiteStore):
                     )
                     await laid_out(path, content)
                 except (FileExistsError, NotADirectoryError, IsADirectoryError):
-                    errors[key] = BadName("a file and a directory have one name")
+                    errors[key] = BadName(CLASH)
             keys = [key for key, _ in items if key not in errors]
             outcome = await self._listed(keys, "copy", "--ignore-existing", folder, self._top)
-        if outcome.code and not (errors := errors | await self._clashes(keys)):
-            raise outcome.failure
+        outcome.checked()
         return [errors.get(key) for key, _ in items]
-
-    async def _clashes(self, keys: Sequence[Key]) -> dict[Key, StoreError]:
-        """After a failure: the keys that are a directory's, or lie below a file."""
-        left = [key for key, found in zip(keys, await self._stat(keys), strict=True) if found is None][:50]
-        parents = {key: [os.fsencode(path) for path in above(os.fsdecode(key)) if path] for key in left}
-        every = sorted({parent for some in parents.values() for parent in some})
-        found = zip(every, await self.exists_many(every), strict=True)
-        files = {key for key, info in found if isinstance(info, Info) and info.kind == Kind.FILE}
-        clash = BadName("a file and a directory have one name")
-        return {key: clash for key in left if files.intersection(parents[key]) or await self._is_folder(key)}
 
     async def _write(self, key: Key, content: Content) -> Errors:
         words: Sequence[Word] = (*self._program, "rcat", f"--size={content.info.size}", self._path(key))
@@ -144,7 +144,7 @@ class RcloneStore(SiteStore):
             )
             seconds = found.size / 5e6 if isinstance(found, Info) else 0
             outcome = await programs.run(words, self.spec.timeout + seconds)
-            errors.append((await self._clashes([new])).get(new, outcome.failure) if outcome.code else None)
+            errors.append(outcome.failure if outcome.code else None)
         return errors
 
     async def entries(self, prefix: Key = b"") -> AsyncGenerator[Sequence[Entry], None]:

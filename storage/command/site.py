@@ -36,6 +36,7 @@ Errors = Sequence[StoreError | None] | None
 
 _AT_ONCE = 24 << 20
 """Bytes of small files that are held in memory or in the temporary directory."""
+CLASH = "a file and a directory have one name"
 
 
 def _loads(files: Sequence[File]) -> Iterator[list[File]]:
@@ -219,7 +220,9 @@ class SiteStore(PickyStore):
         return [taken(there) if self._has(key) else BadName(UNHELD) for key, there in found]
 
     async def save_many(self, items: Sequence[tuple[Key, Content]]) -> Sequence[StoreError | None]:
-        return await screened(items, await self._obstacles([key for key, _ in items]), self._save)
+        keys = [key for key, _ in items]
+        errors = await screened(items, await self._obstacles(keys), self._save)
+        return await self._explained(keys, errors)
 
     async def delete_many(self, items: Sequence[tuple[Key, Info | None]]) -> Sequence[StoreError | None]:
         results: dict[Key, StoreError | None] = {}
@@ -255,7 +258,22 @@ class SiteStore(PickyStore):
 
         olds = map(absent, await self.exists_many([old for old, _ in items]))
         news = await self._obstacles([new for _, new in items])
-        return await screened(items, [old or new for old, new in zip(olds, news, strict=True)], move)
+        errors = await screened(items, [old or new for old, new in zip(olds, news, strict=True)], move)
+        return await self._explained([new for _, new in items], errors)
+
+    async def _explained(
+        self, keys: Sequence[Key], errors: list[StoreError | None]
+    ) -> list[StoreError | None]:
+        """Tell the keys that failed because they lie below a file."""
+        failed = [n for n, error in enumerate(errors) if type(error) in (StoreError, Failed)]
+        parents = {n: [os.fsencode(path) for path in above(os.fsdecode(keys[n])) if path] for n in failed}
+        every = sorted({parent for some in parents.values() for parent in some})
+        found = zip(every, await self.exists_many(every), strict=True)
+        files = {key for key, info in found if not absent(info)}
+        clashes = [n for n in failed if files.intersection(parents[n])]
+        for n in failed if clashes else ():  # a program may have given up the rest for those
+            errors[n] = BadName(CLASH) if n in clashes else StoreError(str(errors[n]), transient=True)
+        return errors
 
     async def enclosing_locations(self) -> Sequence[str]:
         start, path = re.findall(r"^([^/]*://[^/]*|[^/]*:|)(.*)", self.spec.location)[0]

@@ -33,6 +33,8 @@ _WRITING: tuple[tuple[Any, type[StoreError]], ...] = (
 )
 
 logging.getLogger("asyncssh").addHandler(logging.NullHandler())
+# asyncio prints this for every packet that was under way when a connection broke.
+logging.getLogger("asyncio").addFilter(lambda record: record.msg != "socket.send() raised exception.")
 
 
 class Session:

@@ -1,6 +1,7 @@
 """Migrations between real servers, which are killed, frozen or filled on the way."""
 
 import os
+import re
 import signal
 import subprocess
 from contextlib import aclosing
@@ -137,6 +138,6 @@ def test_a_server_whose_disk_fills_fails_the_move_and_the_source_stays(cli, tmp_
         cli("store", "add", "far", *flags(server.place()))
         result = cli("migrate", "disk", "far", "--yes", code=3)
         assert result["failed"] and len(read_tree(tmp_path / "disk/c")) == result["failed"]
-        print(reasons(result))
+        assert re.search("no room|No space|PUT with 5|broke off", reasons(result)), reasons(result)
         cli("restore", "c", "out")
     assert read_tree(tmp_path / "out") == files

@@ -111,7 +111,7 @@ async def test_boto3_and_the_shortcut_give_and_store_the_same(seaweed, monkeypat
 @pytest.mark.slow
 def test_a_folder_of_more_than_one_page_is_adopted_whole(cli, seaweed):
     place, client = seaweed.place(), seaweed.client()
-    for name in (*(f"f{n}" for n in range(1100)), "folder/", "back\\slash"):
+    for name in (*(f"f{n}" for n in range(1100)), "folder/", "rub\x7fout"):
         client.put_object(**at(place, f"c/{name}"), Body=b"" if name == "folder/" else name.encode())
     cli("init", "--copies", "1")
     cli("store", "add", "far", *flags(place))

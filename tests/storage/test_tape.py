@@ -67,7 +67,8 @@ def test_a_move_to_tape_waits_for_the_volume_and_believes_only_what_comes_back_f
     scatter(site, 2, online=True)
     with open(programs.vault(site.root / "c/a.txt"), "wb") as tape:
         tape.write(b"ALPHA")
-    assert cli("migrate", "disk", "far", "--yes", code=1)["moved"] == 2
+    # HPSS is read from tape before the copy is judged, so there the job has already written it anew.
+    assert cli("migrate", "disk", "far", "--yes", code=3 if kind == "hpss" else 1)["moved"] == 2
     assert read_tree(tmp_path / "disk/c") == {"a.txt": b"alpha"}
 
 
