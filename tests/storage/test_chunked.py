@@ -110,7 +110,7 @@ async def test_a_save_never_adopts_a_bad_chunk(store, tmp_path, spoil):
 async def test_a_bad_chunk_stays_if_its_replacement_is_garbled(store, tmp_path, monkeypatch):
     await store.save(b"first", Content.of(b"some bytes"))
     bad = rot_at(chunk := chunks_of(tmp_path, "first")[0], 0)
-    monkeypatch.setattr(syscalls, "write_all", lambda fd, data: os.write(fd, data.upper()))
+    monkeypatch.setattr(syscalls, "write_all", lambda fd, data: os.write(fd, bytes(data).upper()))
     with pytest.raises(StoreError):
         await store.save(b"second", Content.of(b"some bytes"))
     assert {path: path.read_bytes() for path in all_chunks(tmp_path)} == {chunk: bad}
