@@ -167,6 +167,8 @@ async def show(call: Invocation, collection: str, path: str) -> int:
 
 
 def _file_facts(file: "FileFacts") -> Iterator[str]:
+    from archops.core import damage
+
     yield f"{file.collection}/{printable(file.path)}: {output.coloured(file.health)}"
     yield f"id {file.id}, level {file.level}"
     for v in file.versions:
@@ -180,5 +182,10 @@ def _file_facts(file: "FileFacts") -> Iterator[str]:
             for c in v.copies
         ]
         yield from ("  " + line for line in output.table(["store", "verdict", "read", "key", ""], rows))
+        if v.health == "lost" and (located := [c.damaged for c in v.copies if c.damaged]):
+            if dead := damage.common(located):
+                yield f"  No copy is known to have its {damage.words(dead)}."
+            else:
+                yield "  Each block survives in some copy. Rebuild it with: archops repair"
     yield ""
     yield from map(event_line, reversed(file.history))
