@@ -77,7 +77,7 @@ def checked(fields: Mapping[str, object], before: str = "") -> tuple[str, StoreS
 
 def location_of(given: str, store_type: str | None = None) -> str:
     try:
-        without_secrets("a store's location", given)
+        without_secrets("a store's location", given if "://" in given or store_type == COMMAND else "")
     except StoreError as error:
         raise Refused(f"{error}.") from None
     if not given or not given.isprintable():

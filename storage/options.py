@@ -19,7 +19,7 @@ _BYTES = {"": 1, "b": 1} | {
 _SECONDS = {"": 1, "s": 1, "min": 60, "h": 3600, "d": 86400}
 _SECRET_NAME = re.compile("SECRET|PASS|TOKEN|KEY|CREDENTIAL", re.IGNORECASE)
 _SECRET_TEXT = re.compile(
-    r"(?<=://)[^/\s:@]*:[^/\s]*(?=@)|\b(?:bearer|basic) [\w.~+/=-]{8,}"
+    r"(?<=://)[^/\s:@]*:[^/\s]*(?=@)|\b(?:bearer|authorization: *basic) [\w.~+/=-]{8,}"
     r"|\b\w*(?:secret|pass|token|signature|authz|access_key)\w*=[^\s&,;]+",
     re.IGNORECASE,
 )

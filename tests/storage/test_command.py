@@ -114,6 +114,7 @@ async def test_a_program_that_only_says_it_has_done_its_work_is_not_believed(sit
                 await work
 
 
+@slow
 def test_a_full_target_fails_the_move_with_its_cause_and_the_source_stays(cli, tmp_path, site):
     cli("init", "--copies", "1")
     cli("store", "add", "disk", "disk")
@@ -174,6 +175,11 @@ def test_wrong_settings_are_refused_with_their_cause_and_without_their_secret(cl
         said = cli("store", "add", "s", location, *(f"--set={each}" for each in settings), code=2, text=True)
         assert says in said and SECRET not in said, given
     assert not [*tmp_path.glob("archive/stores/*")] and not (tmp_path / "tape").exists()
+
+
+def test_a_directory_whose_name_looks_like_a_secret_is_a_store(cli):
+    cli("init")
+    assert cli("store", "add", "s", "bearer documents, passport=1")["name"] == "s"
 
 
 def test_a_missing_extra_gives_its_install_command(cli, monkeypatch):

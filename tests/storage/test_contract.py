@@ -79,7 +79,7 @@ BACK_ENDS = {
     "webdav": at("dav"),
     **{kind: at("site", kind) for kind in KINDS},
 }
-_MANY_PROCESSES = ("rclone", "hpss", "irods", "own, no rename", "sftp, hashing there")
+_MANY_PROCESSES = ("rclone", "hpss", "irods", "own", "own, no rename", "sftp, hashing there")
 
 
 @pytest.mark.parametrize(

@@ -6,10 +6,11 @@ from urllib.request import Request, urlopen
 
 import pytest
 
-from archops.storage import Content, Info, StoreError
+from archops.storage import Content, Full, Info, StoreError, Unreachable
 from archops.storage.s3 import uploads
 from tests.places import LARGE, aclosing_store, copies_in, flags, opened, reasons, stocked
 from tests.servers import SECRET
+from tests.storage.test_webdav import door
 from tests.world import FILES, read_tree, write_tree
 
 
@@ -24,6 +25,7 @@ def unfinished(server, place):
     return sorted(upload["Key"].removeprefix(where["Key"]) for upload in found.get("Uploads", ()))
 
 
+@pytest.mark.slow
 def test_an_object_is_judged_by_its_bytes_and_a_plan_counts_them(cli, tmp_path, seaweed):
     stocked(cli, tmp_path, place := seaweed.place(), files := FILES | {"large": LARGE}, copies=2)
     client, size = seaweed.client(), sum(map(len, files.values()))
@@ -46,6 +48,7 @@ def test_an_object_is_judged_by_its_bytes_and_a_plan_counts_them(cli, tmp_path, 
     assert copies_in(held) == files and [d for k, d in held.items() if "quarantine" in k] == [bad]
 
 
+@pytest.mark.slow
 def test_wrong_s3_credentials_judge_and_delete_nothing_and_are_not_repeated(
     cli, tmp_path, seaweed, monkeypatch
 ):
@@ -81,11 +84,28 @@ async def test_no_upload_is_left_open_by_a_broken_stream_or_a_dead_process(seawe
     assert unfinished(seaweed, place) == []
 
 
+@pytest.mark.parametrize(
+    ("method", "answer", "kind"),
+    [
+        ("PUT", (507, {}, b"<Error><Code>XMinioStorageFull</Code></Error>"), Full),
+        ("GET", (404, {}, b"<html>No such page</html>"), Unreachable),
+        ("GET", (200, {}, b"<html>Please log in</html>"), Unreachable),
+        ("GET", (503, {}, b"<Error><Code>SlowDown</Code></Error>"), Unreachable),
+    ],
+)
+async def test_a_full_bucket_or_a_proxys_page_is_neither_bytes_nor_absence(moto, method, answer, kind):
+    with door(moto, lambda request: request.command == method and "/c/" in request.path and answer) as front:
+        async with aclosing_store(opened(moto.place()[0], {"endpoint": front.url})) as store:
+            with pytest.raises(kind):
+                await (store.save(b"c/f", Content.of(b"")) if method == "PUT" else store.get(b"c/f"))
+
+
 def test_parts_grow_so_that_the_largest_object_has_ten_thousand_at_most():
     assert uploads.part_size(10**9, uploads.PART) == uploads.PART
     assert uploads.part_size(5 << 40, uploads.PART) * 10_000 >= 5 << 40
 
 
+@pytest.mark.slow
 async def test_a_large_object_is_renamed_in_parts(seaweed, monkeypatch):
     monkeypatch.setattr(uploads, "COPY_PART", 6 << 20)
     async with aclosing_store(opened(*(place := seaweed.place()))) as store:
@@ -126,6 +146,7 @@ def restores_take(moto, progression):
     urlopen(Request(url, body, {"Content-Type": "application/json"})).close()
 
 
+@pytest.mark.slow
 def test_a_move_to_a_cold_class_keeps_its_source_until_the_object_was_restored_and_read(cli, tmp_path, moto):
     cli("init", "--copies", "1")
     cli("store", "add", "disk", "disk")
@@ -145,6 +166,7 @@ def test_a_move_to_a_cold_class_keeps_its_source_until_the_object_was_restored_a
     assert read_tree(tmp_path / "out") == FILES
 
 
+@pytest.mark.slow
 def test_an_object_that_a_lifecycle_rule_froze_is_restored_and_then_judged(cli, tmp_path, moto):
     stocked(cli, tmp_path, place := moto.place(), FILES)
     restores_take(moto, "immediate")
@@ -167,6 +189,7 @@ def test_object_lock_blocks_a_move_and_the_copy_still_counts(cli, tmp_path, moto
     assert [copy["verdict"] for copy in cli("show", "c", "a.txt")["versions"][0]["copies"]] == ["ok", "ok"]
 
 
+@pytest.mark.slow
 def test_one_bucket_name_at_two_providers_is_two_places_and_at_one_is_not(cli, seaweed, moto):
     cli("init")
     for name, server in (("one", seaweed), ("two", moto)):

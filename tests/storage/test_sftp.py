@@ -17,6 +17,7 @@ async def works(location, settings):
         return await store.exists(b"none") is None
 
 
+@pytest.mark.slow
 def test_a_changed_host_key_or_a_wrong_login_judges_and_deletes_nothing(cli, tmp_path):
     with Sshd(tmp_path / "sshd") as server:
         stocked(cli, tmp_path, place := server.place(), FILES)
@@ -71,6 +72,7 @@ async def test_a_key_comes_from_the_agent(sshd, tmp_path, monkeypatch):
             agent.kill()
 
 
+@pytest.mark.slow
 async def test_a_locked_key_takes_its_passphrase_from_a_file(sshd, tmp_path):
     (key := tmp_path / "key").write_bytes(sshd.identity.read_bytes())
     key.chmod(0o600)
@@ -87,6 +89,7 @@ async def test_a_locked_key_takes_its_passphrase_from_a_file(sshd, tmp_path):
     assert await works(location, settings)
 
 
+@pytest.mark.slow
 def test_a_server_without_fsync_links_or_statvfs_works_with_warnings(cli, tmp_path, sshd):
     class Plain(Sshd):
         subsystem = "internal-sftp -P fsync,hardlink,statvfs,posix-rename"
@@ -100,6 +103,7 @@ def test_a_server_without_fsync_links_or_statvfs_works_with_warnings(cli, tmp_pa
     assert (checks["rename never replaces"], checks["free space is known"]) == ("passed", "skipped")
 
 
+@pytest.mark.slow
 def test_hashing_on_the_far_host_moves_no_data_and_runs_no_name(cli, tmp_path, sshd, monkeypatch):
     stocked(cli, tmp_path, place := sshd.place(), AWKWARD, remote_hash="true")
     read, open_ = [], SftpStore._open

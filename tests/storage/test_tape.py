@@ -13,7 +13,7 @@ from tests.standins import programs
 from tests.world import FILES, read_tree, write_tree
 
 slow = pytest.mark.slow
-CACHED = ["hsm", *(pytest.param(kind, marks=slow) for kind in ("lustre", "spectrum-protect", "hpss"))]
+CACHED = [pytest.param(kind, marks=slow) for kind in ("hsm", "lustre", "spectrum-protect", "hpss")]
 
 
 def scatter(site, volumes, **how):
@@ -76,14 +76,14 @@ def test_a_move_to_tape_waits_for_the_volume_and_believes_only_what_comes_back_f
     ("program", "script", "says"),
     [
         ("locate", "echo 'Welcome to the library!'", "garbled: Welcome"),
-        ("locate", """echo '{"online": true}'""", "1 lines for 3 files"),
-        ("locate", """yes '{"online": "no"}' | head -3""", "garbled"),
+        pytest.param("locate", """echo '{"online": true}'""", "1 lines for 3 files", marks=slow),
+        pytest.param("locate", """yes '{"online": "no"}' | head -3""", "garbled", marks=slow),
         (
             "locate",
             """yes '{"online": true}' 2>&- | head -3; echo token=hunter22 is stale >&2; exit 4""",
             "4: *** is stale",
         ),
-        ("recall", "echo the drive is dirty >&2; exit 1", "the drive is dirty"),
+        pytest.param("recall", "echo the drive is dirty >&2; exit 1", "the drive is dirty", marks=slow),
         ("recall", "true", "still offline"),
     ],
 )
@@ -136,7 +136,11 @@ async def test_locate_may_print_a_byte_order_mark_windows_line_ends_and_further_
 
 
 @pytest.mark.parametrize(
-    "job", [("audit", "--all"), ("restore", "c", "out"), ("migrate", "far", "disk", "--yes")]
+    "job",
+    [
+        ("audit", "--all"),
+        *(pytest.param(job.split(), marks=slow) for job in ("restore c out", "migrate far disk --yes")),
+    ],
 )
 def test_ltfs_is_read_by_its_attributes_small_and_large_files_alike(cli, tmp_path, site, monkeypatch, job):
     tree = {f"f{n}": bytes([n]) * (1_100_000 if n % 5 == 0 else 9) for n in range(12)}
@@ -154,7 +158,7 @@ def test_ltfs_is_read_by_its_attributes_small_and_large_files_alike(cli, tmp_pat
 
     monkeypatch.setattr(LocalStore, "_batch", noting)
     monkeypatch.setattr(
-        LocalStore, "_stream", lambda self, key, info: read.append(key) or root(self, key, info)
+        LocalStore, "_stream", lambda self, key, *more: read.append(key) or root(self, key, *more)
     )
     assert cli(*job)["mounts"] == 2
     places = [lies[key] for key in read if key in lies]

@@ -6,6 +6,7 @@ import threading
 from contextlib import closing, contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
+import httpx
 import pytest
 
 from archops.storage import Content, Full, Info, NotFound, StoreError, Unreachable
@@ -115,6 +116,7 @@ async def test_a_full_server_says_so(dav):
                 await store.save(b"file", Content.of(b"bytes"))
 
 
+@pytest.mark.slow
 async def test_a_certificate_is_verified(tmp_path):
     with SecureDav(tmp_path / "dav") as server:
         async with aclosing_store(opened(*server.place())) as store:
@@ -125,6 +127,16 @@ async def test_a_certificate_is_verified(tmp_path):
     assert server.held(place[0]) == {"file": b"bytes"}
 
 
+async def test_a_redirect_from_https_to_http_is_followed_only_if_that_is_allowed():
+    asked = httpx.Request("GET", "https://127.0.0.1:1/file")
+    response = httpx.Response(302, headers={"Location": "http://127.0.0.1:2/pool"}, request=asked)
+    with pytest.raises(Unreachable, match="http_redirects=true"):
+        opened("webdav+https://127.0.0.1:1/x", {})._client.redirect(response)
+    allowed = opened("webdav+https://127.0.0.1:1/x", {"http_redirects": "true"})
+    assert allowed._client.redirect(response) == "http://127.0.0.1:2/pool"
+
+
+@pytest.mark.slow
 def test_a_wrong_or_absent_password_judges_and_deletes_nothing_and_is_not_repeated(
     cli, tmp_path, dav, monkeypatch
 ):
