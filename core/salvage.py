@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from contextlib import AsyncExitStack, aclosing
+from contextlib import aclosing
 from functools import partial
 
 from archops.config.units import counted
@@ -13,8 +13,9 @@ from archops.core.catalogue.versions import Version
 from archops.core.jobs.batch import Batch
 from archops.core.pipeline import Delivery, Load, Mismatch, tee
 from archops.core.sources import Copies, Lost, Wanted, ranked
-from archops.storage.contract import Content, Info, Key, Seekable, Store, Stream
+from archops.storage.contract import Ability, Content, Info, Key, Seekable, Store, Stream
 from archops.storage.errors import NotFound, StoreError, Unreadable
+from archops.storage.layout import QUARANTINE, quarantine_key
 
 _RESTARTS = 3
 """How often a stream that cannot seek is read again from its start, after it broke off."""
@@ -23,8 +24,8 @@ _RESTARTS = 3
 class _Remains:
     """One copy, read block by block and front to back. Where its store can seek, a bad sector costs one block."""
 
-    def __init__(self, store_id: int, store: Store, key: Key) -> None:
-        self.store_id, self._store, self._key = store_id, store, key
+    def __init__(self, name: str, store: Store, key: Key) -> None:
+        self.name, self._store, self._key = name, store, key
         self._content: Content | None = None
         self._stream: Stream | None = None
         self._held, self._at = bytearray(), 0
@@ -67,13 +68,23 @@ class _Remains:
             await stream.aclose()
 
 
+async def _first_with(
+    copies: Sequence[_Remains], span: tuple[int, int], right: bytes
+) -> tuple[_Remains, bytes] | None:
+    for copy in copies:
+        if (block := await copy.read(*span)) and blocks.digest(block) == right:
+            return copy, block
+    return None
+
+
 class Salvage(Copies):
     """Where no copy can be read whole, takes each block from whichever copy has it."""
 
     def __init__(self, batch: Batch) -> None:
         super().__init__(batch)
-        self._taken: dict[Version, Counter[int]] = {}
-        """For each version that was put together: how many blocks came from each store."""
+        self._taken: dict[Version, Counter[str]] = {}
+        """For each version that was put together: how many blocks came from each place."""
+        self._set_aside: dict[int, list[Key]] = {}
 
     async def feed(self, wanted: Wanted, targets: Mapping[int, Store]) -> None:
         await super().feed(wanted, targets)
@@ -90,7 +101,7 @@ class Salvage(Copies):
     async def _rebuild(
         self, version: Version, cut: Blocks, deliveries: Sequence[Delivery], targets: Mapping[int, Store]
     ) -> None:
-        before, taken = deliveries[0].error, Counter[int]()
+        before, taken = deliveries[0].error, Counter[str]()
         load = Load(version, b"", deliveries)
         whole = Content(Info(version.size), partial(self._blocks, version, cut, taken))
         await tee(load, whole, targets, self._batch.meter)
@@ -103,36 +114,61 @@ class Salvage(Copies):
             if load.error and before:
                 delivery.starve(load.error if isinstance(before, Lost) else before)
 
-    async def _blocks(self, version: Version, cut: Blocks, taken: Counter[int]) -> Stream:
+    async def _blocks(self, version: Version, cut: Blocks, taken: Counter[str]) -> Stream:
         """Raise `Lost` at a block that no copy has, and another error if one might that could not be read."""
-        batch, copies, troubles = self._batch, [], list[StoreError]()
-        async with AsyncExitStack() as stack:
-            for store_id in reversed(ranked(batch.estate, version, None, batch.run.reach.locating)):
-                if isinstance(store := await batch.open(store_id, as_source=True), StoreError):
-                    troubles.append(StoreError(f"{batch.name(store_id)} is unreachable: {store}"))
-                else:
-                    remains = _Remains(store_id, store, version.copies[store_id].key)
-                    copies.append(await stack.enter_async_context(aclosing(remains)))
+        batch, stores, troubles = self._batch, dict[int, Store](), list[str]()
+        for store_id in reversed(ranked(batch.estate, version, None, batch.run.reach.locating)):
+            if isinstance(store := await batch.open(store_id, as_source=True), StoreError):
+                troubles.append(f"{batch.name(store_id)} is unreachable: {store}")
+            else:
+                stores[store_id] = store
+        copies = [_Remains(batch.name(s), store, version.copies[s].key) for s, store in stores.items()]
+        try:
             for number, right in enumerate(cut.digests):
-                offset, end = number * cut.size, min((number + 1) * cut.size, version.size)
-                for copy in copies:
-                    block = await copy.read(offset, end)
-                    if block and blocks.digest(block) == right:
-                        taken[copy.store_id] += 1
-                        yield block
-                        break
-                else:
-                    troubles += [
-                        StoreError(f"{batch.name(c.store_id)}: {c.trouble}") for c in copies if c.trouble
-                    ]
-                    where = damage.words([(offset, end)])
-                    if troubles:
-                        raise StoreError(f"no copy that could be read has its {where}; {troubles[0]}")
-                    raise Lost(f"no good copy is left, and its {where} survive in none")
+                span = number * cut.size, min((number + 1) * cut.size, version.size)
+                found = await _first_with(copies, span, right)
+                if found := found or await self._from_quarantine(version, stores, span, right, troubles):
+                    copies += [] if found[0] in copies else [found[0]]
+                    taken[found[0].name] += 1
+                    yield found[1]
+                    continue
+                troubles += [f"{copy.name}: {copy.trouble}" for copy in copies if copy.trouble]
+                if troubles:
+                    raise StoreError(
+                        f"no copy that could be read has its {damage.words([span])}; {troubles[0]}"
+                    )
+                raise Lost(f"no good copy is left, and its {damage.words([span])} survive in none")
+        finally:
+            for copy in copies:
+                await copy.aclose()
+
+    async def _from_quarantine(
+        self,
+        version: Version,
+        stores: Mapping[int, Store],
+        span: tuple[int, int],
+        right: bytes,
+        troubles: list[str],
+    ) -> tuple[_Remains, bytes] | None:
+        """A rebuild that was cut off may have set a copy aside, and not put the new one in its place."""
+        for store_id, store in stores.items():
+            name = f"quarantine in {self._batch.name(store_id)}"
+            ending = quarantine_key(version.copies[store_id].key, "").rpartition(b"/")[2]
+            try:
+                if Ability.LIST in store.abilities and store_id not in self._set_aside:
+                    listed = [entry.key async for page in store.entries(QUARANTINE) for entry in page]
+                    self._set_aside[store_id] = sorted(listed)
+            except StoreError as error:
+                troubles.append(f"{name} cannot be listed: {error}")
+            for key in (key for key in self._set_aside.get(store_id, ()) if key.endswith(ending)):
+                if found := await _first_with([remains := _Remains(name, store, key)], span, right):
+                    return found
+                await remains.aclose()
+        return None
 
     def record(self, tx: Tx) -> None:
         for version, taken in self._taken.items():
-            parts = ", ".join(f"{counted(n, 'block')} from {self._batch.name(s)}" for s, n in taken.items())
+            parts = ", ".join(f"{counted(n, 'block')} from {name}" for name, n in taken.items())
             version.event(
                 tx, "rebuilt", f"put together from {parts}; the whole matches its digest", None, "warning"
             )

@@ -4,9 +4,10 @@ import os
 import pytest
 
 from archops.core import blocks
-from archops.storage import Ability, Content
+from archops.storage import Ability, Content, StoreError
+from archops.storage.layout import PARTIAL
 from tests.core.large import DATA, MIB, cut_short, digests_of, rot_at
-from tests.world import edit, read_store, write_tree
+from tests.world import edit, failing, read_store, write_tree
 
 BIG = {"big": DATA}
 
@@ -77,6 +78,19 @@ async def test_a_block_in_a_store_that_is_away_is_not_given_up(world):
     world.mount("two")
     assert (await world.archive.repair()).repaired == 2
     assert world.held("one") == BIG
+
+
+async def test_a_rebuild_that_fails_after_a_copy_went_to_quarantine_finds_its_blocks_there(world):
+    bad = await damaged(world, one=[0], two=[MIB])
+    write_tree(world.root / "one/.archops/quarantine", {"0.big": DATA[::-1]})
+    world.faults["*"] = failing("rename", StoreError("cut off"), lambda key: key.startswith(PARTIAL))
+    assert (await world.archive.repair()).repaired == 0
+    assert world.held("one") == world.held("two") == {}
+    world.faults.clear()
+    assert (await world.archive.repair()).repaired == 2
+    assert world.held("one") == world.held("two") == BIG
+    assert world.quarantined("two") == [bad["two"]]
+    assert "quarantine" in world.events("rebuilt")[-1]
 
 
 async def test_a_bad_sector_costs_its_copy_one_block(world, monkeypatch):
