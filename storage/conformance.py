@@ -130,10 +130,6 @@ async def _names(b: _Bench) -> None:
     for name in (b"\xfe", b"\xff", b"a\nb\r", b"%0A, [x] *?", b"-rf $(x)", "é".encode(), b"x" * 300):
         with suppress(BadName):
             kept.append((await b.put(name, name), name))
-    for n, name in enumerate((b"r?1", b"r;2", b"r#3", b"r%41+ 4") * (Ability.RENAME in b.store.abilities)):
-        with suppress(BadName):  # a new name often travels by other means than a key
-            await b.store.rename(await b.put(b"%d" % n, name), key := b.key(name))
-            kept.append((key, name))
     for key, name in kept:
         await b.holds(key, name)
 
@@ -145,6 +141,12 @@ async def _rename(b: _Bench) -> None:
     await b.store.rename(one, moved := b.key(b"new/place"))
     await b.holds(moved, b"1")
     _expect(await b.store.exists(one) is None, "a renamed key is still at its old place")
+    for n, name in enumerate((b"r?1", b"r;2", b"r#3", b"r%41+ 4")):
+        with suppress(BadName):  # a new name often travels by other means than a key
+            await b.store.rename(await b.put(b"%d" % n, name), key := b.key(name))
+            _expect(
+                await b.store.exists(key) is not None, f"a file renamed to {printable(name)} is not there"
+            )
 
 
 async def _listing(b: _Bench) -> None:

@@ -139,6 +139,7 @@ class Options:
                 raise Unreachable(f"{where} cannot be read: {cause}") from None
         else:
             return None
-        if not (value := value.strip("\r\n")) or not value.isprintable():
+        lines = [line for line in value.splitlines() if line.strip()]
+        if len(lines) != 1 or not lines[0].isprintable():
             raise Unreachable(f"{where} must hold the {name}, as one line")
-        return value
+        return lines[0]
