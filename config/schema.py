@@ -192,6 +192,31 @@ class Metrics(Section):
     every: Duration = 60
 
 
+def _provider(url: str) -> str:
+    parts = urlsplit(url)
+    if parts.scheme != "https" and (parts.scheme, parts.hostname) not in _LOOPBACK:
+        raise ValueError("it must be an https:// URL")
+    return url
+
+
+_LOOPBACK = [("http", host) for host in ("127.0.0.1", "::1", "localhost")]
+Provider = Annotated[str, AfterValidator(_provider)]
+
+
+class OpenID(Section):
+    issuer: Provider
+    audience: str = Field(min_length=1)
+    keys: Provider | None = None
+    claim: str = "sub"
+    admins: Annotated[tuple[str, ...], Commas] = ()
+
+
+class Server(Section):
+    largest_upload: Size | None = None
+    timeout: Patience = 120
+    oidc: OpenID | None = None
+
+
 class ArchiveSettings(Section):
     format: Format = FORMAT
     id: Name
@@ -206,6 +231,7 @@ class ArchiveSettings(Section):
     backups: Backups = Field(default_factory=Backups)
     alerts: Alerts = Field(default_factory=Alerts)
     metrics: Metrics = Field(default_factory=Metrics)
+    server: Server = Field(default_factory=Server)
 
 
 class StoreSettings(Section):
@@ -239,6 +265,10 @@ class StoreSettings(Section):
     def directory(self) -> str | None:
         """The location, if it is on this machine."""
         return self.location if self.location.startswith("/") and self.type != COMMAND else None
+
+    @property
+    def is_peer(self) -> bool:
+        return self.location.startswith("archops+")
 
     def open_at(self, moment: float) -> bool:
         return not self.windows or any(window.holds(moment) for window in self.windows)

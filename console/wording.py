@@ -53,6 +53,8 @@ def headline(r: JobResult) -> str:
             return f"{counted(r.copied, 'copy')} made{_some(failed=r.failed)}"
         case results.TrimResult():
             return f"{counted(r.trimmed, 'copy')} trimmed{_some(failed=r.failed, blocked=r.blocked)}"
+        case results.PurgeResult():
+            return f"{counted(r.purged, 'version')} purged{_some(failed=r.failed)}"
         case results.MigrateResult():
             done = f"{counted(r.copied, 'copy')} made" if r.copied else f"{counted(r.moved, 'copy')} moved"
             return done + _some(failed=r.failed, blocked=r.blocked)
@@ -144,3 +146,11 @@ def trim_plan(going: Mapping[str, tuple[int, int]]) -> Iterator[str]:
         yield f'Delete {counted(copies, "copy")} ({format_size(size)}) from "{name}".'
     if going:
         yield "Before each delete, as many other copies as the level asks for are read and matched."
+
+
+def purge_plan(versions: int, files: int, size: str) -> str:
+    if not versions:
+        return "There is no earlier version to purge."
+    return (
+        f"Destroy every copy of {counted(versions, 'earlier version')} ({size}) of {counted(files, 'file')}."
+    )

@@ -21,6 +21,7 @@ from archops.core.results import Event
 from archops.storage.names import printable
 
 _f, _v, _c = t.file.c, t.version.c, t.copy.c
+_CURRENT = select(_v.id).where(_v.file_id == _f.id, _v.superseded_at.is_(None)).exists().label("current")
 _WORST_FIRST = (Mark.CORRUPT, Mark.MISSING, Mark.UNREADABLE, Mark.RETIRING, Mark.TWIN, Mark.OK)
 HEALTHS = tuple(state.word for state in Health)
 
@@ -75,6 +76,8 @@ class FileRow(NamedTuple):
     """By store: how its worst copy of this file stands."""
     cursor: Any = None
     """Pass it as `after` for the rows that follow."""
+    deleted: bool = False
+    """Whether it has only earlier versions."""
 
 
 def _row(tx: Tx, collection_id: int, pattern: str, found: Any, cursor: Any) -> FileRow:
@@ -84,7 +87,14 @@ def _row(tx: Tx, collection_id: int, pattern: str, found: Any, cursor: Any) -> F
         worst[estate.stores[store_id].name] = mark
     state = estate.danger(collection_id, pattern)[0].word
     return FileRow(
-        estate.collections[collection_id].name, found.path, found.id, found.size, state, worst, cursor
+        estate.collections[collection_id].name,
+        found.path,
+        found.id,
+        found.size,
+        state,
+        worst,
+        cursor,
+        not found.current,
     )
 
 
@@ -95,7 +105,9 @@ def find(tx: Tx, wanted: FileFilter, limit: int, after: Any = None) -> list[File
         rank = tx.estate.danger(spread.collection_id, spread.pattern), spread.id
         if len(rows) == limit or (after and rank < after[0]):
             continue
-        query = select(_f.id, _f.path, _f.size).where(_f.spread_id == spread.id, *wanted.conditions())
+        query = select(_f.id, _f.path, _f.size, _CURRENT).where(
+            _f.spread_id == spread.id, *wanted.conditions()
+        )
         query = query.where(_f.id > (after[1] if after and rank == after[0] else 0)).order_by(_f.id)
         for found in tx.rows(query.limit(limit - len(rows))):
             rows.append(_row(tx, spread.collection_id, spread.pattern, found, (rank, found.id)))
@@ -112,7 +124,9 @@ def listing(tx: Tx, collection: str | None, directory: bytes, limit: int, after:
     if collection is None:
         return [row for row in collections(tx) if after is None or row.collection > after][:limit]
     collection_id, prefix = tx.estate.collection(collection).id, directory + b"/" if directory else b""
-    query = select(_f.id, _f.path, _f.size, t.spread.c.pattern).join(t.spread, t.spread.c.id == _f.spread_id)
+    query = select(_f.id, _f.path, _f.size, _CURRENT, t.spread.c.pattern).join(
+        t.spread, t.spread.c.id == _f.spread_id
+    )
     query = query.where(
         _f.collection_id == collection_id, *([_f.path < directory + b"0"] if directory else [])
     )

@@ -26,6 +26,36 @@ class BadConfig(Refused):
     code = "configuration"
 
 
+class Absent(Refused):
+    """There is no such thing, or none that the caller may know of."""
+
+    code = "not_found"
+
+
+class Stale(Refused):
+    """A file is not as the change expects."""
+
+    code = "stale"
+
+
+class Clash(Refused):
+    code = "clash"
+
+
+class Busy(Refused):
+    code = "busy"
+
+
+class Unavailable(ArchopsError):
+    """The stores cannot do it now."""
+
+    code = "unavailable"
+
+
+class NoRoom(Unavailable):
+    code = "no_room"
+
+
 class CatalogueError(ArchopsError):
     code = "catalogue"
 

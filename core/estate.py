@@ -87,6 +87,19 @@ class CollectionView:
     copies_asked: int
 
 
+HOSTED = "peer@"
+"""What the names of the collections start with that hold other archives' copies."""
+
+
+def _level(config: Config, collection: Any) -> Level:
+    """A peer's copies go to no peer: it might be their owner, and hand them back for ever."""
+    level = config.archive.levels[collection.level]
+    if not collection.name.startswith(HOSTED):
+        return level
+    own = [name for name, s in config.stores.items() if level.allows(name) and not s.is_peer]
+    return level.model_copy(update={"stores": (*own,) or ("",)})
+
+
 class Estate:
     def __init__(self, config: Config, stores: Sequence[Any], collections: Sequence[Any]) -> None:
         self.config = config
@@ -112,7 +125,7 @@ class Estate:
                     "Put the level back. To drop it, first run: archops collection set NAME --level OTHER"
                 )
             self.collections[row.id] = CollectionView(
-                row.id, row.name, row.owner, row.level, config.archive.levels[row.level], row.archivable,
+                row.id, row.name, row.owner, row.level, _level(config, row), row.archivable,
                 row.changed_at, row.copies_asked,
             )  # fmt: skip
         self._counting = {store.id for store in self.stores.values() if store.counts}

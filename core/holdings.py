@@ -13,6 +13,7 @@ from archops.core.catalogue.transaction import Tx
 from archops.core.catalogue.versions import Version, below, load
 from archops.core.errors import Refused, unknown
 from archops.core.estate import Estate
+from archops.core.history import snapshots
 from archops.storage.contract import Entry, Info, Kind
 from archops.storage.layout import PRIVATE
 from archops.storage.names import fold, printable
@@ -69,7 +70,7 @@ def add_versions(tx: Tx, versions: Sequence[Version], uids: Sequence[str]) -> No
         return
     collection_id = versions[0].collection_id
     first = [(version, uid) for version, uid in zip(versions, uids, strict=True) if not version.file_id]
-    _supersede_files(tx, among(_v.file_id, [version.file_id for version in versions if version.file_id]))
+    supersede_files(tx, among(_v.file_id, [version.file_id for version in versions if version.file_id]))
     _displace_entries(tx, collection_id, [version.path for version in versions])
     tx.insert(t.file, [{"uid": uid, "collection_id": collection_id, "path": v.path} for v, uid in first])
     paths = [version.path for version, _ in first]
@@ -94,6 +95,7 @@ def add_versions(tx: Tx, versions: Sequence[Version], uids: Sequence[str]) -> No
         version.id = ids[version.file_id]
     blocks.add(tx, {v.id: (v.block, v.blocks) for v in versions if v.blocks})
     tx.set(t.collection, collection_id, changed_at=tx.now)
+    snapshots.note(tx, collection_id, added=len(first), changed=len(versions) - len(first))
 
 
 def note_seen(tx: Tx, seen: Sequence[tuple[Version, Info]]) -> None:
@@ -151,14 +153,16 @@ def note_entries(tx: Tx, collection_id: int, entries: Sequence[Entry]) -> None:
             restamped.append({"row": row.id, **stamps})
     paths: list[Any] = [row["path"] for row in new]
     _displace_entries(tx, collection_id, paths)
-    _supersede_files(
+    supersede_files(
         tx, _v.file_id.in_(select(_f.id).where(_f.collection_id == collection_id, among(_f.path, paths)))
     )
     tx.insert(t.tree_entry, new)
     tx.update(t.tree_entry, restamped)
+    if new:
+        snapshots.note(tx, collection_id)
 
 
-def _supersede_files(tx: Tx, which: Any) -> None:
+def supersede_files(tx: Tx, which: Any) -> None:
     tx.run(t.version.update().where(which, _v.superseded_at.is_(None)).values(superseded_at=tx.now))
 
 
@@ -173,4 +177,4 @@ def _displace_entries(tx: Tx, collection_id: int, paths: Sequence[bytes]) -> Non
         if target is None:
             tx.run(ending.where(below(_e.path, path)))
             inside = select(_f.id).where(_f.collection_id == collection_id, below(_f.path, path))
-            _supersede_files(tx, _v.file_id.in_(inside))
+            supersede_files(tx, _v.file_id.in_(inside))

@@ -60,7 +60,8 @@ class Approach:
             landing.key = (
                 own.key if own else version.plain if version.superseded_at is None else version.private
             )
-        elsewhere = await self._look(landings)
+        elsewhere = await self._look([landing for landing in landings if not landing.version.aside])
+        elsewhere += [landing for landing in landings if landing.version.aside]
         for landing in landings:
             # A new file may have no other copy, and what is in its way may be from an ingest that crashed.
             if isinstance(landing.error, InTheWay) and self._source.original(landing.version):

@@ -1,6 +1,6 @@
-"""Makes a level of a policy that a forecast has weighed."""
+"""Adds levels to archive.yaml, such as a policy that a forecast has weighed."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from archops.config import document, files, units
@@ -9,6 +9,16 @@ from archops.config.levels import exact_duration, with_level
 from archops.config.schema import Audit, Level, check_name
 from archops.core.engine import Engine
 from archops.core.errors import Refused, unknown
+
+
+async def add(engine: Engine, name: str, fields: Mapping[str, Any], policy: str) -> None:
+    path = engine.directory / files.ARCHIVE_FILE
+    try:
+        files.write(path, with_level(document.read_text(path), check_name(name), fields))
+    except (ConfigError, ValueError) as error:
+        raise Refused(str(error)) from None
+    await engine.refresh()
+    await engine.write(lambda tx: tx.event("level", f'level "{name}" added: {policy}'))
 
 
 async def adopt(
@@ -41,14 +51,8 @@ async def adopt(
         "audit": {"every": exact_duration(every), "segments": base.audit.segments},
         **base.model_dump(include={"digest", "repair", "trim"}),
     }
-    path = engine.directory / files.ARCHIVE_FILE
-    try:
-        files.write(path, with_level(document.read_text(path), check_name(name), fields))
-    except (ConfigError, ValueError) as error:
-        raise Refused(str(error)) from None
-    await engine.refresh()
     policy = f"{units.counted(copies, 'copy')}, audited every {exact_duration(every)}"
-    await engine.write(lambda tx: tx.event("level", f'level "{name}" added: {policy}'))
+    await add(engine, name, fields, policy)
     lacking = copies - len(estate.present())
     return [
         f'Level "{name}" is in archive.yaml: {policy}.',

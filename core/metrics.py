@@ -1,7 +1,7 @@
 """The archive's state in Prometheus's text format."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from pathlib import Path
 
 from sqlalchemy import func, select
@@ -20,8 +20,11 @@ _STATES = (*Mode, "unreachable", "suspect")
 Samples = Iterable[tuple[Mapping[str, str], float | None]]
 
 
-def _gauges(tx: Tx, engine: Engine, down: Mapping[int, str | None]) -> dict[str, tuple[str, Samples]]:
+def _gauges(
+    tx: Tx, engine: Engine, down: Mapping[int, str | None], only: Container[str] | None
+) -> dict[str, tuple[str, Samples]]:
     now, collections = status.assess(tx, engine, down, status.coverage(tx)), browse.collection_facts(tx)
+    collections = [each for each in collections if only is None or each.name in only]
     stores = [({"store": s.name}, s) for s in now.stores if s.state != Mode.RETIRED]
     jobs, last = Counter(job.state for job in queue.unfinished(tx)), backups.latest(tx)
     failing = select(func.count()).where(
@@ -56,11 +59,14 @@ def _gauges(tx: Tx, engine: Engine, down: Mapping[int, str | None]) -> dict[str,
     }  # fmt: skip
 
 
-async def render(engine: Engine, down: Mapping[int, str | None]) -> bytes:
-    """`down` has fresh answers from probes; for other stores the last recorded one stands."""
+async def render(engine: Engine, down: Mapping[int, str | None], only: Container[str] | None = None) -> bytes:
+    """`down` has fresh answers from probes; for other stores the last recorded one stands.
+
+    `only` limits the collections that are named.
+    """
     client = extras.require("prometheus_client", "metrics")
     registry = client.CollectorRegistry()
-    for name, (meaning, samples) in (await engine.read(lambda tx: _gauges(tx, engine, down))).items():
+    for name, (meaning, samples) in (await engine.read(lambda tx: _gauges(tx, engine, down, only))).items():
         gauge = None
         for labels, value in samples:
             if value is not None:

@@ -13,7 +13,7 @@ from archops.core.engine import Engine
 from archops.core.estate import Mode
 from archops.core.jobs import dispatch, queue
 from archops.core.jobs.queue import Request
-from archops.core.operations import adopt, audit, ingest, migrate, repair, replicate, restore, trim
+from archops.core.operations import adopt, audit, ingest, migrate, repair, replicate, restore, trim, undelete
 from archops.core.scope import Selection
 
 Verb = Callable[..., Awaitable[Any]]
@@ -65,6 +65,7 @@ _VERBS: dict[str, Verb] = {
     "repair": _job(repair.request, selects=True),
     "replicate": _job(replicate.request, selects=True),
     "restore": _job(restore.request, selects=True),
+    "undelete": _job(undelete.request, selects=True),
     "trim": _job(trim.request, selects=True),
     **{f"store {mode}": partial(_set_mode, mode) for mode in (Mode.OFFLINE, Mode.ONLINE, Mode.LOST)},
     "store retire": partial(_set_mode, Mode.RETIRED),

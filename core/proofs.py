@@ -1,13 +1,16 @@
 """The only code that deletes from a store (safety rule 1).
 
-`retire` takes proofs, and only `prove` makes them. The other functions remove nothing but
-partial writes, and checksum lists and backups that newer ones have replaced.
+`retire` takes proofs, and only `prove` makes them; `erase` takes orders, and only `condemn` makes those.
+The other functions remove nothing that is a copy: partial writes, what a refused batch wrote,
+checksum lists and backups that newer ones have replaced, and synced files that the archive keeps.
 """
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
+
+from sqlalchemy import select
 
 from archops.core import health
 from archops.core.catalogue import tables as t
@@ -16,8 +19,9 @@ from archops.core.catalogue.transaction import Tx
 from archops.core.catalogue.versions import Version, by_id
 from archops.core.health import Verdict
 from archops.core.jobs.batch import Batch
+from archops.core.landing import Landing
 from archops.core.verdicts import EDITED, Finding
-from archops.storage.contract import Ability, Info, Key, Kind, Store
+from archops.storage.contract import Ability, Info, Key, Kind, Reading, Store
 from archops.storage.errors import NotFound, StoreError, Unreachable
 from archops.storage.layout import BACKUPS, LISTS, PARTIAL, RESTORING, quarantine_key
 from archops.storage.names import printable
@@ -115,6 +119,74 @@ def forget(tx: Tx, retired: Sequence[tuple[Proof, Key | None]], kind: str, messa
         tx.touched.add(version.file_id)
     if retired:
         tx.run(t.copy.delete().where(among(t.copy.c.id, [proof.seen.copy.id for proof, _ in retired])))
+
+
+@dataclass(frozen=True, slots=True)
+class Order:
+    """The proof for a purge."""
+
+    version: Version
+    seal: object = field(repr=False)
+
+    def __post_init__(self) -> None:
+        if self.seal is not _SEAL:
+            raise TypeError("only `condemn` makes orders")
+
+
+def condemn(tx: Tx, versions: Sequence[Version], hosted: bool) -> dict[Version, Order]:
+    """Mark every copy as retiring. A current version can go only if it is `hosted`: a peer's, who has the proof."""
+    now = by_id(tx, [version.id for version in versions])
+    going = [v for v in versions if v.id in now and (hosted or now[v.id].superseded_at is not None)]
+    if going:
+        marked = t.copy.update().where(among(t.copy.c.version_id, [version.id for version in going]))
+        tx.run(marked.values(retiring=True, stamp=t.copy.c.stamp + 1))
+        tx.touched.update(version.file_id for version in going)
+    return {version: Order(now[version.id], _SEAL) for version in going}
+
+
+async def erase(batch: Batch, store_id: int, orders: Sequence[Order], keep: bool) -> list[StoreError | None]:
+    """Delete their copies in one store; or with `keep`, quarantine them. One that looks edited is left."""
+    if isinstance(store := await batch.open(store_id), Unreachable):
+        return [store] * len(orders)
+    copies = [order.version.copies[store_id] for order in orders]
+    errors: dict[int, StoreError | None] = {}
+    doomed: dict[int, tuple[Key, Info]] = {}
+    for n, there in enumerate(await store.exists_many([copy.key for copy in copies])):
+        if copies[n].moving_to:
+            errors[n] = StoreError("a rename of its copy is still in doubt")
+        elif not isinstance(there, Info):
+            errors[n] = there
+        elif not keep and (there.kind != Kind.FILE or copies[n].edited(there)):
+            errors[n] = StoreError("the copy's mtime has changed, so it may be somebody's edit; move it away")
+        else:
+            doomed[n] = copies[n].key, there
+    if not keep:
+        errors.update(zip(doomed, await store.delete_many(list(doomed.values())), strict=True))
+    elif Ability.RENAME in store.abilities:
+        moves = [
+            (key, quarantine_key(key, batch.run.engine.around.new_id()[:16])) for key, _ in doomed.values()
+        ]
+        errors.update(zip(doomed, await store.rename_many(moves), strict=True))
+    gone = await batch.vanished(store_id)
+    return [gone or errors.get(n) for n in range(len(orders))]
+
+
+async def withdraw(batch: Batch, store_id: int, deliveries: Sequence[Landing]) -> None:
+    """Delete what this batch wrote for versions that were never entered. Their source still has the bytes."""
+    c, keys = t.copy.c, [each.key for each in deliveries]
+    claimed = select(c.key).where(c.store_id == store_id, among(c.key, keys))
+    taken = {row.key for row in await batch.run.engine.read(lambda tx: tx.rows(claimed))}
+    ours = [(d.key, d.info) for d in deliveries if d.done and not d.staged and d.key not in taken]
+    if ours and not isinstance(store := await batch.open(store_id), Unreachable):
+        await store.delete_many(ours)
+
+
+async def drop_synced(tree: Store, readings: Mapping[Key, Reading], kept: Mapping[Key, bytes]) -> set[Key]:
+    """Delete a user's files whose bytes were just read, and are those that the archive says it keeps."""
+    going = [(key, reading.info) for key, reading in readings.items() if reading.digest == kept.get(key)]
+    return {
+        key for (key, _), error in zip(going, await tree.delete_many(going), strict=True) if error is None
+    }
 
 
 async def discard(store: Store, keys: Sequence[Key]) -> None:

@@ -10,7 +10,8 @@ from archops.core.results import Job
 
 QUEUE_OF = {
     "repair": "repair", "restore": "access", "ingest": "ingest", "adopt": "ingest",
-    "replicate": "copy", "migrate": "copy", "trim": "copy", "audit": "audit",
+    "change": "ingest", "undelete": "ingest",
+    "replicate": "copy", "migrate": "copy", "trim": "copy", "audit": "audit", "purge": "copy", "recall": "access",
 }  # fmt: skip
 QUEUES = ("ingest", "access", "audit", "repair", "copy")
 

@@ -117,6 +117,14 @@ class TrimResult(JobResult):
 
 
 @dataclass(frozen=True, kw_only=True)
+class PurgeResult(JobResult):
+    """Counts versions."""
+
+    purged: int = 0
+    failed: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
 class Leftovers:
     """All that a store still holds, by kind. `unlisted` says why the count is incomplete."""
 

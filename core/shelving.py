@@ -15,7 +15,7 @@ from archops.core.catalogue.transaction import Tx
 from archops.core.catalogue.versions import Version
 from archops.core.jobs.batch import Batch
 from archops.core.verdicts import by_store
-from archops.storage.contract import Key, Store
+from archops.storage.contract import Ability, Key, Store
 from archops.storage.errors import UNMOVED, NotFound, StoreError
 from archops.storage.names import fold, printable
 
@@ -60,6 +60,27 @@ async def move(batch: Batch, store_id: int, store: Store, keys: Keys) -> list[St
     }
     await batch.run.write(lambda tx: rekey(tx, store_id, known))
     return failures
+
+
+async def rehome(batch: Batch, keys: Keys) -> None:
+    """Give each version's copies a key, wherever that is free and the store can. Elsewhere they stay as they are."""
+    c = t.copy.c
+
+    def free(store_id: int, wanted: Sequence[Version], tx: Tx) -> Keys:
+        column = c.folded if tx.estate.stores[store_id].settings.folds_case else c.key
+        names = {folded(tx, store_id, keys[version]) or keys[version]: version for version in wanted}
+        taken = {
+            row[0] for row in tx.rows(select(column).where(c.store_id == store_id, among(column, names)))
+        }
+        return {version: keys[version] for name, version in names.items() if name not in taken}
+
+    astray = [
+        (s, v) for v in keys for s, copy in v.copies.items() if copy.key != keys[v] and not copy.moving_to
+    ]
+    for store_id, versions in by_store(astray).items():
+        store = await batch.open(store_id)
+        if isinstance(store, Store) and Ability.RENAME in store.abilities:
+            await move(batch, store_id, store, await batch.run.engine.read(partial(free, store_id, versions)))
 
 
 async def settle(batch: Batch, versions: Sequence[Version]) -> None:

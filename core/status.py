@@ -7,6 +7,7 @@ from typing import NamedTuple
 from sqlalchemy import func, select
 
 from archops.config.units import counted, format_size
+from archops.core import pausing
 from archops.core.catalogue import census
 from archops.core.catalogue import tables as t
 from archops.core.catalogue.transaction import Tx
@@ -167,6 +168,10 @@ def _store_alerts(store: StoreStatus) -> Iterator[Alert]:
 
 
 def _job_alerts(tx: Tx, jobs: Sequence[Job], worker: bool, retiring: int) -> Iterator[Alert]:
+    if actor := pausing.paused_by(tx):
+        yield Alert(
+            severity="warning", message=f"all work is paused, by {actor}", command="archops jobs resume"
+        )
     for job in jobs:
         unstarted = job.state == "queued" and tx.now - job.created_at > 10
         if job.state == "paused" or (not worker and (unstarted or job.state in ("interrupted", "waiting"))):

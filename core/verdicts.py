@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from sqlalchemy import Integer, case, cast, exists, func, or_, select
 
@@ -19,6 +19,7 @@ from archops.core.jobs.batch import Batch
 from archops.storage.contract import Info, Key, Meter, Reading, Store
 from archops.storage.errors import NeedsRecall, NotFound, StoreError, Unreachable, Unreadable
 
+T = TypeVar("T")
 _c = t.copy.c
 
 EDITED = (
@@ -266,8 +267,8 @@ def suspect(tx: Tx, store_id: int, reason: str) -> None:
         tx.reread_estate()
 
 
-def by_store(pairs: Sequence[tuple[int, Version]]) -> dict[int, list[Version]]:
-    grouped: dict[int, list[Version]] = defaultdict(list)
-    for store_id, version in pairs:
-        grouped[store_id].append(version)
+def by_store(pairs: Sequence[tuple[int, T]]) -> dict[int, list[T]]:
+    grouped: dict[int, list[T]] = defaultdict(list)
+    for store_id, each in pairs:
+        grouped[store_id].append(each)
     return grouped

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import anyio
 from anyio.abc import TaskGroup
 
-from archops.core import chores, duties
+from archops.core import chores, duties, pausing
 from archops.core.catalogue import tables as t
 from archops.core.catalogue.transaction import Tx
 from archops.core.chores import Chores
@@ -207,11 +207,8 @@ class Worker:
                 return bool(row.not_before <= tx.now and (any(back) or not awaited))
             return row.state in (State.QUEUED, State.RUNNING)
 
-        return [
-            row
-            for row in self._mine(tx)
-            if ready(row) and not queue.behind(tx, row, self.engine.presence.alive)
-        ]
+        rows = [r for r in self._mine(tx) if ready(r) and not queue.behind(tx, r, self.engine.presence.alive)]
+        return [] if rows and pausing.paused_by(tx) else rows
 
     def _end_if_idle(self, tx: Tx) -> bool:
         """In one transaction, so that a job filed at this moment finds either this worker or none."""

@@ -33,6 +33,7 @@ class Ability(Enum):
     RELEASE = "release"
     LOCK = "lock"
     DIGESTS = "digests"
+    CHALLENGE = "challenge"
 
 
 class Kind(IntEnum):
@@ -203,6 +204,8 @@ class Store(ABC):
         wrote durable. With `DIGESTS`, it may be several names with `+` between, and the
         reading has their digests one after another. The last may be like `sha256/1048576`, for the
         digests of each run of so many bytes.
+        With `CHALLENGE`, `@` and a nonce in hexadecimal may
+        follow it, and the SHA-256 of the nonce and the bytes then follows the digest.
         """
 
     @abstractmethod

@@ -28,8 +28,9 @@ def open_store(store_type: str, spec: Spec) -> Store:
     try:
         back_end = entry.load()
     except ImportError as error:
-        package = f"{entry.dist.name}[{store_type}]" if entry.dist else store_type
-        extra = entry.dist and store_type in (entry.dist.metadata.get_all("Provides-Extra") or ())
+        name = "peers" if store_type == "archops" else store_type
+        package = f"{entry.dist.name}[{name}]" if entry.dist else name
+        extra = entry.dist and name in (entry.dist.metadata.get_all("Provides-Extra") or ())
         cure = f"Install it with: pip install '{package}'" if extra else "Install its plug-in again"
         raise StoreError(f'the back end for type "{store_type}" needs {error.name}. {cure}') from None
     store: Store = back_end(spec)

@@ -139,6 +139,10 @@ async def pause(call: Invocation, job_id: int | None) -> int:
 @in_archive
 async def resume(call: Invocation, job_id: int | None) -> int:
     """Hand a paused or interrupted job, or all, to a worker."""
+    from archops.core import pausing
+
+    if job_id is None:
+        await call.engine.write(pausing.resume)
     return await _steer(call, "resume", job_id, ("paused", "waiting", "interrupted", "queued"), many=True)
 
 

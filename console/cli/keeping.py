@@ -18,6 +18,7 @@ path_option = click.option(
 level_option = click.option(
     "--level", metavar="NAME", help="The level of a new collection, from archive.yaml."
 )
+message_option = click.option("-m", "--message", metavar="TEXT", help="For the snapshot in the history.")
 manifest_option = click.option(
     "--manifest", metavar="FILE", help="Digests to check and keep; a file that differs is left out."
 )
@@ -35,6 +36,7 @@ manifest_option = click.option(
     type=click.Choice(["whole", "payload", "no"]),
     help="A BagIt bag is checked, and kept whole; or only its data/; or taken as plain files.",
 )
+@message_option
 @job_options
 @in_archive
 async def ingest(
@@ -46,6 +48,7 @@ async def ingest(
     prefer: tuple[str, ...],
     manifest: str | None,
     bag: str | None,
+    message: str | None,
     detach: bool,
     bwlimit: int,
 ) -> int:
@@ -66,6 +69,7 @@ async def ingest(
             prefer=prefer,
             manifest=manifest,
             bag=bag,
+            message=message,
         ),
         detach,
         bwlimit,
@@ -180,20 +184,28 @@ async def replicate(
 @click.argument("destination", metavar="DEST")
 @path_option
 @click.option("--as-of", type=TIME, help="The tree as the archive had it then, like 2026-03-01T14:30.")
+@click.option(
+    "--snapshot", type=click.IntRange(1), metavar="N", help="The tree of a snapshot in the history."
+)
 @click.option("--prefer", metavar="STORE", help="Read from this store, where it has a sound copy.")
 @job_options
 @in_archive
 async def restore(
     call: Invocation, collection: str, destination: str, paths: tuple[str, ...], as_of: float | None,
-    prefer: str | None, detach: bool, bwlimit: int,
+    snapshot: int | None, prefer: str | None, detach: bool, bwlimit: int,
 ) -> int:  # fmt: skip
     """Write a collection's tree into a directory, verified.
 
     A file in DEST that has other bytes is never overwritten.
     """
+    from archops.core.history import snapshots
     from archops.core.operations.restore import request
     from archops.core.scope import Selection
 
+    if snapshot and as_of is not None:
+        raise click.UsageError("give --as-of or --snapshot, not both.")
+    if snapshot:
+        as_of = await call.engine.read(lambda tx: snapshots.moment(tx, collection, snapshot))
     selection = Selection(None, collection, paths)
     wanted = await request(call.engine, selection, destination, as_of=as_of, prefer=prefer)
     return await perform(call, wanted, detach, bwlimit)

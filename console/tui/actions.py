@@ -70,6 +70,8 @@ ACTIONS = (
     Action("adopt", "A", "adopt", "Catalogue a folder that is in a store already", "adopt C --store S", footer=_O),
     Action("trim", "T", "trim", "Delete the copies that levels do not ask for", "trim", footer=(), deletes=True),
     _look("browse", "b", "browse", "Switch between worst first and by directory", "files", _F),
+    _look("history", "h", "history", "List and compare the collection's snapshots", "history list C", _F),
+    Action("undelete", "u", "undelete", "Bring back deleted files, or an earlier version", "undelete C PATH", _F, ()),
     Action("level", "l", "level", "Change the collection's level", "collection set C --level L", _F),
     Action("pause", "p", "pause/resume", "Pause the job, or resume it", "jobs pause|resume ID", _JOBS),
     Action("tune", "e", "limits", "Change its priority, bandwidth and concurrency", "jobs set ID", _JOBS),

@@ -14,7 +14,7 @@ from sqlalchemy.exc import DBAPIError
 from sqlalchemy.ext.asyncio import AsyncConnection, create_async_engine
 
 from archops.config.schema import ArchiveSettings
-from archops.core.catalogue import outward, parts  # noqa: F401  (their tables are part of the schema)
+from archops.core.catalogue import outward, parts, serving  # noqa: F401  (their tables are part of the schema)
 from archops.core.catalogue import tables as t
 from archops.core.errors import CatalogueError, Refused
 from archops.storage.local.mounts import NETWORK, whereabouts

@@ -20,6 +20,7 @@ class Backlog(Base, table=True):
     store_id: int = Field(index=True)
     version_id: int | None = _big()
     entry_id: int | None = _big()
+    tombstone_id: int | None = _big()
 
 
 class Cover(Base, table=True):

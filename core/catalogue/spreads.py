@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Collection
 from typing import Any
 
-from sqlalchemy import Connection, select, text
+from sqlalchemy import ColumnElement, Connection, Table, func, select, text
 
 from archops.core import health
 from archops.core.catalogue import tables as t
@@ -83,3 +83,13 @@ def recount(connection: Connection, file_ids: Collection[int]) -> None:
             connection.execute(_RESIZE, {"files": ids})
     if changes := [{"id": row, **delta} for row, delta in deltas.items() if row and any(delta.values())]:
         connection.execute(_ADD, changes)
+
+
+def subtract(connection: Connection, table: Table, going: ColumnElement[bool]) -> None:
+    """Take files or versions out of their spreads' totals, before their rows are deleted."""
+    count, size = _s[f"{table.name}s"], _s[f"{table.name}_bytes"]
+    groups = select(table.c.spread_id, func.count(), func.sum(table.c.size)).where(going)
+    for spread_id, members, total in connection.execute(groups.group_by(table.c.spread_id)).all():
+        connection.execute(
+            t.spread.update().where(_s.id == spread_id).values({count: count - members, size: size - total})
+        )

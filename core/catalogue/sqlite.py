@@ -42,6 +42,18 @@ def watch_changes(connection: Connection) -> None:
         connection.exec_driver_sql(f"CREATE TRIGGER IF NOT EXISTS {when} BEGIN {what} END")
 
 
+def watch_tombstones(connection: Connection) -> None:
+    """The same for tombstones: every store that lists a collection lists all of its."""
+    start = "BEGIN INSERT INTO backlog (store_id, tombstone_id) SELECT"
+    for when, what in {
+        "tombstone_added AFTER INSERT ON tombstone": "store_id, NEW.id FROM cover",
+        "cover_takes_tombstones AFTER INSERT ON cover": "NEW.store_id, id FROM tombstone",
+    }.items():
+        connection.exec_driver_sql(
+            f"CREATE TRIGGER IF NOT EXISTS {when} {start} {what} WHERE collection_id = NEW.collection_id; END"
+        )
+
+
 def insert_new(connection: Connection, table: Table, rows: Sequence[Mapping[str, Any]]) -> None:
     """Leave out the rows that a unique index would refuse."""
     if rows:

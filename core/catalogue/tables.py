@@ -6,7 +6,7 @@ from sqlalchemy import JSON, BigInteger, Index, Integer, Table, text
 from sqlalchemy.orm import registry
 from sqlmodel import Field, SQLModel
 
-REVISION = "0003"
+REVISION = "0004"
 
 _ID = BigInteger().with_variant(Integer, "sqlite")  # only INTEGER is SQLite's own row id
 _NEVER_REUSED = {"sqlite_autoincrement": True}
@@ -82,7 +82,7 @@ class Spread(Base, table=True):
 class File(Base, table=True):
     __table_args__ = (Index("file_path", "collection_id", "path", unique=True), _NEVER_REUSED)
     id: int = _key()
-    uid: str
+    uid: str = Field(index=True)
     collection_id: int = Field(foreign_key="collection.id")
     path: bytes
     spread_id: int | None = Field(index=True)
@@ -107,6 +107,8 @@ class Version(Base, table=True):
     superseded_at: float | None
     job_id: int | None
     spread_id: int | None = Field(index=True)
+    media_type: str | None
+    """As its uploader gave it."""
 
 
 class Copy(Base, table=True):

@@ -55,6 +55,8 @@ class Version:
     block: int = 0
     """Of a new version: the size of the blocks whose digests its read is to leave in `blocks`."""
     blocks: bytes = b""
+    aside: bool = False
+    """Whether new copies go under .archops/ even though it is current."""
     _marks: health.Marks | None = None
 
     @property

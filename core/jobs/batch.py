@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from archops.core.catalogue.versions import Version
+from archops.core.challenge import Challenging
 from archops.core.estate import Estate
 from archops.core.jobs.run import Run
 from archops.core.placement import Placement
@@ -65,6 +66,8 @@ class Batch:
         if isinstance(answer := await self.answer(store_id, as_source), Unreachable):
             return answer
         store = self.run.reach.store(self.estate.stores[store_id])
+        if Ability.CHALLENGE in store.abilities:
+            store = Challenging(store, store_id, self.run)
         if Ability.RECALL in store.abilities or Ability.LOCATE in store.abilities:
             return self.recalls.setdefault(store_id, Recalling(store, store_id, self.run.reach))
         return store

@@ -99,8 +99,8 @@ class Operation(ABC):
         return by_id(tx, [item.version_id for item in items if item.version_id])
 
     def name(self, item: Item, versions: dict[int, Version]) -> bytes:
-        """The plain key that an item's batch holds."""
-        return versions[item.version_id or 0].plain
+        """The plain key that an item's batch holds. A version that was purged meanwhile has none."""
+        return version.plain if (version := versions.get(item.version_id or 0)) else b"%d" % item.id
 
     def scope(self, tx: Tx) -> Scope:
         return Scope.of(tx, self.params)

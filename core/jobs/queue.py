@@ -31,7 +31,16 @@ ENDED = (State.DONE, State.FAILED, State.CANCELLED)
 OPEN = tuple(state for state in State if state not in ENDED)
 WORKER = "worker"
 """The actor of the jobs that nobody asked for."""
-PRIORITY = {"repair": 50, "replicate": 40, "restore": 40, "ingest": 30, "adopt": 30, "migrate": 20}
+PRIORITY = {
+    "repair": 50,
+    "replicate": 40,
+    "restore": 40,
+    "recall": 40,
+    "change": 30,
+    "ingest": 30,
+    "adopt": 30,
+    "migrate": 20,
+}
 """The higher goes first; other kinds have 10."""
 
 

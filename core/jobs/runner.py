@@ -31,7 +31,9 @@ _TAPE_IS_SLOWER = 10
 """How many times `retry_after` a worker waits for a recall, or for a write to reach its volume."""
 
 
-async def run_job(engine: Engine, find: Callable[[Tx], int], *, by_worker: bool) -> int:
+async def run_job(
+    engine: Engine, find: Callable[[Tx], int], *, by_worker: bool, make: Callable[[Run, Lanes], Operation] | None = None
+) -> int:  # fmt: skip
     """Run the job that `find` names or files, unless another holder has it. Give its id.
 
     If this is cancelled, a worker's job goes back to the queue and a command's job is paused.
@@ -49,7 +51,7 @@ async def run_job(engine: Engine, find: Callable[[Tx], int], *, by_worker: bool)
         job_id, row = await engine.write(take)
         if row is not None:
             run = Run(engine, row, by_worker=by_worker)
-            await _Turn(operation_for(row.kind)(run, Lanes(run))).take()
+            await _Turn((make or operation_for(row.kind))(run, Lanes(run))).take()
     finally:
         if not (run and run.reach.hung):
             engine.presence.leave(holder)

@@ -1,7 +1,8 @@
 """Adopt: catalogue a folder that is in a store already. It moves nothing and writes no data."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import AsyncGenerator, Mapping, Sequence
+from contextlib import aclosing
 from dataclasses import dataclass, field
 
 import anyio
@@ -84,7 +85,17 @@ class Adopt(Intake):
         if "manifest" in self.params:
             place = f"{view.settings.location.rstrip('/')}/{self.params['collection']}"
             self.supplied = await Supplied.load(self.run, store.entries(folder), place, folder + b"/")
-        await self.scan(store.entries(folder), view.id, folder + b"/")
+        await self.scan(self._pages(store, folder), view.id, folder + b"/")
+
+    async def _pages(self, store: Store, folder: bytes) -> AsyncGenerator[Sequence[Entry], None]:
+        """The whole folder, or with `only` that one file."""
+        if "only" in self.params:
+            key = folder + b"/" + os.fsencode(self.params["only"])
+            yield [Entry(key, await store.exists(key) or Info(0))]
+            return
+        async with aclosing(store.entries(folder)) as pages:
+            async for page in pages:
+                yield page
 
     def enter_others(self, tx: Tx, entries: Sequence[Entry]) -> list[tuple[bytes, int]]:
         """What the catalogue has at a path stays the truth. A link in a file's place is damage."""

@@ -50,6 +50,7 @@ async def request(
     prefer: Sequence[str] = (),
     manifest: str | os.PathLike[str] | None = None,
     bag: str | None = None,
+    message: str | None = None,
 ) -> Request:
     """Where the level leaves a choice of stores, those in `prefer` get the copies.
 
@@ -65,6 +66,7 @@ async def request(
         "collection": collection,
         "level": level,
         "checksum": checksum,
+        "message": message,
         **await supplied.params(manifest, source, bag),
     }
     estate.preferred(params := params | {"prefer": list(prefer)})

@@ -8,6 +8,7 @@ from typing import Any
 from sqlalchemy import ColumnElement, Select, literal, select
 
 from archops.core import blocks, holdings
+from archops.core.catalogue import serving
 from archops.core.catalogue import tables as t
 from archops.core.catalogue.transaction import Tx
 from archops.core.catalogue.versions import Version
@@ -31,6 +32,14 @@ def must_not_hold_the_archive(engine: Engine, directory: str) -> None:
             f"{printable(directory)} holds this archive's own catalogue or configuration.\n"
             "Take the directories beside it instead, or keep the archive elsewhere."
         )
+
+
+def _outside_owner(collection_id: int, actor: str, tx: Tx) -> str | None:
+    owner = tx.estate.collections[collection_id].owner
+    signs_in = owner != actor and (
+        ":" in owner or tx.row(serving.token.select().where(serving.token.c.name == owner))
+    )
+    return owner if signs_in else None
 
 
 class Intake(Operation):
@@ -57,6 +66,8 @@ class Intake(Operation):
         """Queue the files below `prefix`, a page at a time, so that work starts at once."""
         name, level = self.params["collection"], self.params.get("level")
         self.collection_id = await self.run.write(lambda tx: holdings.ensure_collection(tx, name, level))
+        if owner := await self.engine.read(partial(_outside_owner, self.collection_id, self.run.actor)):
+            self.run.note(f'collection "{name}" belongs to "{owner}", who can read and change it over HTTP')
         if self.supplied:
             await self.supplied.report(self.collection_id)
         try:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import anyio
-from sqlalchemy import ColumnElement, or_, select
+from sqlalchemy import ColumnElement, select
 
 from archops.core import pipeline, proofs, shelving, verdicts
 from archops.core.catalogue import tables as t
@@ -15,6 +15,7 @@ from archops.core.catalogue.transaction import Tx
 from archops.core.catalogue.versions import Version
 from archops.core.engine import Engine
 from archops.core.errors import Refused
+from archops.core.history import snapshots
 from archops.core.jobs.batch import Batch, Item
 from archops.core.jobs.lanes import Lanes
 from archops.core.jobs.operation import Operation, Read, Record
@@ -96,12 +97,7 @@ class Restore(Operation):
         )
 
     def _live(self, table: Any) -> list[ColumnElement[bool]]:
-        if (moment := self.params.get("as_of")) is None:
-            return [table.c.superseded_at.is_(None)]
-        return [
-            table.c.created_at <= moment,
-            or_(table.c.superseded_at.is_(None), table.c.superseded_at > moment),
-        ]
+        return snapshots.live(table, self.params.get("as_of"))
 
     async def plan(self) -> None:
         def queue(tx: Tx) -> None:
@@ -116,7 +112,8 @@ class Restore(Operation):
     async def reads(self, store_id: int | None, items: Sequence[Item]) -> list[Sequence[Read]]:
         """Nothing is recalled for a name that is taken, as by an earlier run."""
         versions = await self.engine.read(partial(self.load, items=items))
-        there = await self._tree.exists_many([versions[item.version_id or 0].path for item in items])
+        paths = [v.path if (v := versions.get(item.version_id or 0)) else self._staging for item in items]
+        there = await self._tree.exists_many(paths)
         reads = await super().reads(store_id, items)
         return [() if isinstance(info, Info) else some for some, info in zip(reads, there, strict=True)]
 

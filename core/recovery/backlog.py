@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import case, func, literal, select
 
-from archops.core.catalogue import census, sqlite
+from archops.core.catalogue import census, serving, sqlite
 from archops.core.catalogue import outward as o
 from archops.core.catalogue import tables as t
 from archops.core.catalogue.bulk import among
@@ -18,7 +18,7 @@ from archops.core.recovery.segment import Record, put_name
 
 RECORDS = 10_000
 """The most in one segment."""
-_b, _v, _f, _c = o.backlog.c, t.version.c, t.file.c, t.copy.c
+_b, _v, _f, _c, _t = o.backlog.c, t.version.c, t.file.c, t.copy.c, serving.tombstone.c
 
 
 @dataclass(frozen=True)
@@ -127,6 +127,7 @@ def restate(tx: Tx, store_id: int, why: str, severity: str = "warning") -> None:
     for column, query in (
         ("version_id", select(here, _c.version_id).where(_c.store_id == store_id)),
         ("entry_id", select(here, e.id).where(e.collection_id.in_(covered))),
+        ("tombstone_id", select(here, _t.id).where(_t.collection_id.in_(covered))),
     ):
         tx.run(o.backlog.insert().from_select(["store_id", column], query))
     m = o.manifest.c
@@ -154,6 +155,7 @@ def draft(tx: Tx, store_id: int) -> Draft | None:
     rows = tx.rows(o.backlog.select().where(_b.store_id == store_id).order_by(_b.id).limit(RECORDS + 1))
     complete, rows = len(rows) <= RECORDS, rows[:RECORDS]
     records = [
+        *_tombstones(tx, [row.tombstone_id for row in rows if row.tombstone_id]),
         *_versions(tx, store_id, sorted({row.version_id for row in rows if row.version_id})),
         *_entries(tx, sorted({row.entry_id for row in rows if row.entry_id})),
     ]
@@ -179,7 +181,7 @@ def written(tx: Tx, done: Draft, number: int, since: int) -> None:
     note(
         tx, store_id, segment=case((m.segment > number, m.segment), else_=number),
         since=case((m.since > since, m.since), else_=since), described=done.described,
-        unlisted=m.unlisted + sum("version" in record for record in done.records),
+        unlisted=m.unlisted + sum("digest" in record for record in done.records),
         checked_at=func.coalesce(m.checked_at, tx.now),
     )  # fmt: skip
 
@@ -197,7 +199,7 @@ def _versions(tx: Tx, store_id: int, ids: list[int]) -> list[Record]:
     here = (_c.version_id == _v.id) & (_c.store_id == store_id)
     query = select(
         _v.id, _f.collection_id, _f.path, _f.uid, _v.number, _v.size, _v.algorithm, _v.digest, _v.mtime_ns, _v.mode,
-        _v.created_at, _v.superseded_at, latest, _c.key,
+        _v.created_at, _v.superseded_at, latest, _c.key, _v.media_type,
     ).select_from(t.version.join(t.file).outerjoin(t.copy, here))  # fmt: skip
     names, records = {c.id: c.name for c in tx.estate.collections.values()}, []
     for row in tx.rows(query.where(among(_v.id, ids))):
@@ -216,6 +218,7 @@ def _versions(tx: Tx, store_id: int, ids: list[int]) -> list[Record]:
             ended,
             last,
             key,
+            media_type,
         ) = row
         record = {
             "collection": names[collection], "id": uid, "version": number, "size": length, "algorithm": algorithm,
@@ -225,9 +228,27 @@ def _versions(tx: Tx, store_id: int, ids: list[int]) -> list[Record]:
         put_name(record, "key", key)
         if ended is not None:
             record |= {"superseded_at": ended, "latest": last}
+        if media_type:
+            record["media_type"] = media_type
         if row_id in further:
             record["further"] = further[row_id]
         records.append(record)
+    return records
+
+
+def _tombstones(tx: Tx, ids: list[int]) -> list[Record]:
+    """Less those of versions that have come back."""
+    same = (
+        _f.collection_id == _t.collection_id,
+        _f.path == _t.path,
+        _v.number == _t.number,
+        _v.digest == _t.digest,
+    )
+    back, records = select(_v.id).join(t.file).where(*same).exists(), []
+    for row in tx.rows(serving.tombstone.select().where(among(_t.id, ids), ~back)) if ids else ():
+        name = tx.estate.collections[row.collection_id].name
+        records.append({"collection": name, "purged": row.number, "digest": row.digest.hex()})
+        put_name(records[-1], "path", row.path)
     return records
 
 

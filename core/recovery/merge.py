@@ -9,10 +9,12 @@ from sqlalchemy import select
 
 from archops.core import shelving
 from archops.core.catalogue import outward as o
+from archops.core.catalogue import serving
 from archops.core.catalogue import tables as t
 from archops.core.catalogue.bulk import among
 from archops.core.catalogue.transaction import Tx
 from archops.core.catalogue.versions import Version, load
+from archops.core.history import tombstones
 from archops.core.recovery.segment import Record, get_name
 from archops.core.recovery.testimony import Said
 from archops.storage.contract import Key
@@ -34,19 +36,26 @@ class Story:
     keys: dict[tuple[Name, str], Key | None] = field(default_factory=dict)
     """By version and store id; None for a copy that was removed."""
     entries: dict[tuple[float, bytes | None], Record] = field(default_factory=dict)
+    purged: set[Name] = field(default_factory=set)
     latest: int = 0
     """The highest version number that any record mentions."""
 
 
 def reconcile(path: bytes, said: Sequence[Said]) -> Story:
-    """From the records of one path, the oldest first. A version once told of is never forgotten."""
+    """From the records of one path, the oldest first. Only a tombstone makes it forget a version."""
     story = Story(path)
     for witness, number, _, record in said:
+        if "purged" in record:
+            story.purged.add(name := (record["purged"], bytes.fromhex(record["digest"])))
+            story.versions.pop(name, None)
+            story.keys = {at: key for at, key in story.keys.items() if at[0] != name}
+            continue
         if "version" not in record:
             story.entries[record["created_at"], get_name(record, "target")] = record
             continue
         name = record["version"], bytes.fromhex(record["digest"])
         story.uid, story.versions[name] = record["id"], record
+        story.purged.discard(name)
         story.latest = max(story.latest, int(record.get("latest") or name[0]))
         key = get_name(record, "key")
         if key is None or number >= witness.since:
@@ -61,6 +70,7 @@ def reconcile(path: bytes, said: Sequence[Said]) -> Story:
 def enter(tx: Tx, collection_id: int, stories: Sequence[Story]) -> list[tuple[bytes, int]]:
     """Give the path and number of each version that once existed and of which no record is left."""
     _enter_entries(tx, collection_id, [story for story in stories if story.entries])
+    _enter_tombstones(tx, collection_id, [story for story in stories if story.purged])
     stories = [story for story in stories if story.versions]
     if not stories:
         return []
@@ -88,6 +98,14 @@ def enter(tx: Tx, collection_id: int, stories: Sequence[Story]) -> list[tuple[by
     return unknown
 
 
+def _enter_tombstones(tx: Tx, collection_id: int, stories: Sequence[Story]) -> None:
+    purged = {(story.path, *name) for story in stories for name in story.purged}
+    rows = [dict(zip(("path", "number", "digest"), each, strict=True)) for each in sorted(purged)]
+    tx.insert(serving.tombstone, [{"collection_id": collection_id, **row} for row in rows])
+    here = _f.collection_id == collection_id, among(_f.path, [story.path for story in stories])
+    tombstones.forget(tx, [v for v in load(tx, *here).values() if (v.path, v.number, v.digest) in purged])
+
+
 def _enter_versions(
     tx: Tx, stories: Sequence[Story], files: dict[bytes, int], known: dict[bytes, dict[Name, int]]
 ) -> tuple[dict[tuple[bytes, Name], int], list[tuple[bytes, int]]]:
@@ -104,12 +122,13 @@ def _enter_versions(
             if name in have:
                 changed.append({"row": have[name], **mutable})
                 continue
-            fixed = {key: r[key] for key in ("size", "algorithm", "mtime_ns", "created_at")}
+            fixed = {key: r.get(key) for key in ("size", "algorithm", "mtime_ns", "created_at", "media_type")}
             new.append(
                 {"file_id": file_id, "number": number, "digest": name[1], "job_id": 0, **fixed, **mutable}
             )
             message = f"version {number}, {r['algorithm']} {r['digest']}, from the stores' manifests"
             tx.event("recovered", message, file_id=file_id, path=story.path, collection_id=_owner(tx, r))
+        taken |= {number for number, _ in story.purged}
         unknown += [(story.path, n) for n in range(1, story.latest + 1) if n not in taken]
     tx.insert(t.version, new)
     tx.update(t.version, changed)

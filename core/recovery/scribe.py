@@ -66,6 +66,8 @@ class Scribe:
         for standing in standings.values():
             if not (self._changes_stores or standing.behind):
                 continue
+            if "hosted" in self._run.params and standing.view.settings.is_peer:
+                continue  # two peers would each answer the other's manifests with their own
             why = standing.obstacle or "it could not be used"
             try:
                 if writer := self._writer(standing):

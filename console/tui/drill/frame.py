@@ -111,6 +111,8 @@ class DrillFrame(Frame):
         name, session = action.name, self.session
         if name in self.NEVER:
             return "in a drill, depositors bring the files"
+        if name == "undelete":
+            return "nobody deletes files in a drill"
         if name in ("rewind", "skip") and not session.watching:
             return "only a replay can seek"
         if name in ("fault", "demand") and not self._scenario.sandbox:

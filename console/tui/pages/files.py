@@ -10,7 +10,7 @@ from textual.app import ComposeResult
 
 from archops.config.units import counted, format_size
 from archops.console.tui import figures
-from archops.console.tui.dialogs import reports, requests
+from archops.console.tui.dialogs import history, reports, requests
 from archops.console.tui.dialogs.form import Field, Form, Values, command_line, switch
 from archops.console.tui.dialogs.viewer import Viewer
 from archops.console.tui.pages.lists import PagedPage, parse_filter
@@ -36,7 +36,7 @@ _NO_COPY = Span("·", "track")
 class FilesPage(PagedPage):
     NAME = "files"
     FILTER_HINT = "words, or collection: path: digest: health: store:"
-    NEEDS_A_ROW = ("mark", "level", "audit", "repair", "restore")
+    NEEDS_A_ROW = ("mark", "level", "audit", "repair", "restore", "history", "undelete")
 
     def __init__(self, host: Host) -> None:
         super().__init__(host)
@@ -101,7 +101,8 @@ class FilesPage(PagedPage):
         name = (
             printable(row.path.rpartition(b"/")[2]) if inside else f"{row.collection}/{printable(row.path)}"
         )
-        return [figures.state(row.health), *map(sign, stores), format_size(row.size), name]
+        state = dim("deleted") if row.deleted else format_size(row.size)
+        return [figures.state(row.health), *map(sign, stores), state, name]
 
     def _chosen(self) -> requests.Marked:
         """The marked rows, or else the one under the cursor."""
@@ -153,6 +154,12 @@ class FilesPage(PagedPage):
 
     def do_restore(self) -> None:
         requests.start_restore(self, self._chosen())
+
+    def do_history(self) -> None:
+        self.call(partial(history.show, self, self.grid.current.collection))
+
+    def do_undelete(self) -> None:
+        history.undelete(self, self.grid.current.collection, self.grid.current.path)
 
     def do_level(self) -> None:
         estate = self.overview.estate

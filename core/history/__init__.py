@@ -1,0 +1,1 @@
+"""A collection over time: snapshots, batches of changes, and what was purged."""

@@ -1,0 +1,1 @@
+"""Two-way sync between a directory and a collection."""
