@@ -16,6 +16,7 @@ from archops.core.engine import Engine
 from archops.core.errors import Refused, StoreUnreachable
 from archops.core.estate import Estate, StoreView
 from archops.storage import conformance
+from archops.storage.chunked.recipe import place_of
 from archops.storage.conformance import Check
 from archops.storage.contract import Content, Key, Spec, Store
 from archops.storage.errors import NotFound, StoreError, Unreachable
@@ -239,7 +240,7 @@ async def _mark(
         key = partial_key(holder, 0, 0) + b"a"
         await store.save(key, Content.of(b"a"))
         folds = await store.exists(key[:-1] + b"A") is not None
-        inner = await _enclosed(engine, estate, settings, key)
+        inner = await _enclosed(engine, estate, settings, place_of(key) if store.sharing else key)
         await proofs.discard(store, [key])
     if inner:
         raise Refused(

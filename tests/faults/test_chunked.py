@@ -1,18 +1,26 @@
 """Chunked stores and rebuilt files, with real processes, kills and disks."""
 
+import itertools
 import random
+import shutil
 import subprocess
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
+import anyio
 import pytest
 
-from tests.chunked import all_chunks, chunks_of, files_in, misnamed, unused
+from archops.core import ArchopsError
+from archops.core.recovery.scribe import Scribe
+from archops.storage.wrappers import WRITES
+from tests.chunked import PoolWorld, all_chunks, chunks_of, files_in, misnamed, unused
 from tests.conftest import ARCHOPS
 from tests.core.large import DATA, MIB, rot_at
 from tests.faults import churn
+from tests.faults.test_every_stop import Crash
 from tests.faults.test_real_faults import FILES, home, mounts, need, stock  # noqa: F401
+from tests.places import flags, reasons, stocked
 from tests.processes import archops, until
 from tests.world import read_tree, sql, write_tree
 
@@ -106,6 +114,79 @@ def test_a_rebuild_that_is_killed_loses_no_block_and_a_rerun_finishes(tmp_path, 
         assert (tmp_path / store / "c/big").read_bytes() == DATA
         assert list(read_tree(tmp_path / store / ".archops/quarantine").values()) == [bad[store]]
     assert sql(tmp_path / "archive", "SELECT count(*) FROM event WHERE kind = 'rebuilt'") == [(1,)]
+
+
+async def test_a_rebuild_into_a_chunked_store_that_stops_at_any_write_is_finished_by_the_next(
+    tmp_path, blank, monkeypatch
+):
+    monkeypatch.setattr(Scribe, "finish", lambda _: anyio.lowlevel.checkpoint())
+    files, seed = {"a": b"0123456789", "twin": b"0123456789"}, tmp_path / "seed"
+    await (world := PoolWorld(root := tmp_path / "world", blank)).open(block=4)
+    await world.stock(files, ["pool", "two"])
+    bad = [rot_at(chunks_of(root / "pool", "c/a")[0], 0), *(rot_at(world.at("two", n), 5) for n in files)]
+    await world.archive.audit(all=True)
+    await world.close()
+    shutil.copytree(root, seed)
+    for at in itertools.count():
+        shutil.rmtree(root)
+        await (world := PoolWorld(shutil.copytree(seed, root), blank)).open(block=4)
+        try:
+            world.faults["*"] = stopper = _StopAtWrite(at)
+            with suppress(Crash, ArchopsError):
+                await world.archive.repair(store="two")
+                await world.archive.repair()
+            world.faults.clear()
+            world.roster.holders.clear()
+            await world.open(block=4)
+            assert (await world.archive.repair()).exit_code == 0, f"after call {at}"
+            assert world.held("pool") == world.held("two") == files, f"after call {at}"
+            assert world.quarantined("pool") + world.quarantined("two") == bad, f"after call {at}"
+        finally:
+            await world.close()
+        if stopper.left >= 0:
+            assert at > 6
+            return
+
+
+@pytest.mark.parametrize("kind", ["sshd", "dav"])
+def test_an_audit_takes_block_digests_from_a_server_and_its_damaged_copy_gives_blocks(
+    cli, tmp_path, request, kind
+):
+    server = request.getfixturevalue(kind)
+    stocked(cli, tmp_path, place := server.place(), {"big": DATA}, copies=2)
+    sql(tmp_path / "archive", "DELETE FROM blocks")
+    cli("audit", "--all", "--store", "far")
+    rot_at(far := server.directory(place[0]) / "c/big", 0, 2 * MIB)
+    rot_at(tmp_path / "disk/c/big", MIB, 4 * MIB)
+    assert "bytes 0-1,048,575 and 2,097,152-3,145,727" in reasons(cli("audit", "--all", code=1))
+    assert "Each block survives" in cli("show", "c", "big", text=True)
+    assert cli("repair", "--store", "far")["repaired"] == 1
+    assert far.read_bytes() == DATA
+
+
+def test_a_chunked_store_around_one_that_is_reached_by_sftp_is_refused(cli, tmp_path, sshd):
+    location, settings = sshd.place()
+    (tmp_path / "outer").mkdir()
+    cli("init")
+    cli(
+        "store",
+        "add",
+        "far",
+        *flags((f"{location.partition(str(sshd.data))[0]}{tmp_path}/outer/in", settings)),
+    )
+    refusal = cli("store", "add", "pool", "outer", "--set", "type=chunked", code=2)
+    assert '"far" lies inside' in refusal["error"]["message"]
+
+
+class _StopAtWrite:
+    def __init__(self, left):
+        self.left = left
+
+    async def __call__(self, operation, items, call):
+        self.left -= operation in WRITES
+        if self.left < 0:
+            raise Crash
+        return await call(items)
 
 
 def _size(path):
