@@ -6,7 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tests.benchmarks import console, drills, forecast, large, manifests, servers, throughput
+from tests.benchmarks import console, drills, forecast, large, manifests, servers, serving, throughput
 
 ALL = {
     each.__name__: each
@@ -21,6 +21,7 @@ ALL = {
         servers.sftp,
         manifests.verify_long,
         manifests.rebuild,
+        serving.serving,
         console.console,
         forecast.forecasts,
         drills.drills,

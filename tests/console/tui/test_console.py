@@ -8,6 +8,8 @@ from textual import events
 from archops.config.units import DAY
 from archops.console.tui import actions
 from archops.console.tui.drill.frame import DrillFrame
+from archops.core.history import commit
+from archops.core.history.changes import Change
 from archops.core.jobs import queue
 from archops.core.operations import audit, migrate
 from archops.core.scope import Selection
@@ -73,6 +75,17 @@ async def test_a_guided_migration_with_a_sample_a_holding_period_and_a_release(s
         await console.refresh()
         assert "Left on the source: nothing" in await console.press("enter")
     assert (stocked.held("one"), stocked.held("new")) == ({}, FILES)
+
+
+async def test_the_history_is_compared_and_a_deleted_file_and_a_snapshot_come_back(stocked, tmp_path):
+    await commit.apply(stocked.engine, "alice", "c", [Change(b"a.txt")], "tidy [up]")
+    async with console_on(stocked) as console:
+        assert "deleted  c/a.txt" in await console.press("3", "/", "=a.txt", "enter")
+        assert "tidy [up]" in await console.press("h")
+        assert "deleted" in await console.press("enter")
+        await console.press("escape", "j", "R", f"={tmp_path / 'out'}", "enter", "u", "enter")
+        await stocked.work()
+    assert read_tree(tmp_path / "out") == stocked.held("one") == FILES
 
 
 async def test_forms_explain_a_wrong_value_in_place(stocked):

@@ -18,6 +18,7 @@ DIALOGS = {
     "edit_store": "2 e", "what_if": "2 w", "store": "2 enter", "store_test": "2 t", "lost": "2 L", "retire": "2 G X",
     "file": "3 enter", "level": "3 l", "browse": "3 b j enter enter space", "filter": "3 / =health:at_risk",
     "limits": "4 e", "cancel": "4 x", "report": "5 enter", "event": "6 enter", "help": "2 question_mark",
+    "history": "3 h", "changes": "3 h enter", "undelete": "3 u",
     "palette": "colon", "alerts": "enter", "advice": "7 b", "sources": "7 s", "new_level": "7 plus l",
 }  # fmt: skip
 
