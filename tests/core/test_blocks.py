@@ -64,6 +64,7 @@ async def test_ingest_takes_block_digests_in_its_one_read_of_the_source(world):
     assert blocks.digest(DATA[:MIB]) == digests_of(DATA)[1][0]
 
 
+@pytest.mark.slow
 async def test_a_file_that_ingest_finds_in_place_gets_block_digests_too(world):
     for store in ("one", "two"):
         write_tree(world.at(store), {"big": DATA})
@@ -72,6 +73,7 @@ async def test_a_file_that_ingest_finds_in_place_gets_block_digests_too(world):
 
 
 @pytest.mark.parametrize("abilities", [None, PLAIN], ids=["hashed by the store", "fetched"])
+@pytest.mark.slow
 async def test_the_next_audit_takes_an_older_files_block_digests_and_later_ones_hash_once(world, abilities):
     world.abilities |= {"one": abilities, "two": abilities} if abilities else {}
     await world.stock({"big": DATA})
@@ -91,6 +93,7 @@ async def test_block_digests_are_never_taken_from_a_damaged_copy(world):
     assert await recorded(world) is None
 
 
+@pytest.mark.slow
 async def test_a_store_that_withholds_damaged_bytes_still_gets_its_verdict(world):
     world.abilities["one"] = PLAIN
     await world.stock({"big": DATA})
@@ -100,6 +103,7 @@ async def test_a_store_that_withholds_damaged_bytes_still_gets_its_verdict(world
     assert (await world.archive.audit(all=True, store="one")).corrupt == 1
 
 
+@pytest.mark.slow
 async def test_one_read_gives_a_new_algorithm_and_the_block_digests(world):
     await world.stock({"big": DATA})
     world.sql("DELETE FROM blocks")
@@ -128,6 +132,7 @@ async def test_damage_is_located_followed_as_it_spreads_and_forgotten_once_repai
     assert world.sql("SELECT * FROM damage") == []
 
 
+@pytest.mark.slow
 async def test_block_digests_and_damage_go_with_their_rows(world):
     await world.stock({"big": DATA})
     rot_at(world.at("one", "big"), 0)

@@ -6,7 +6,8 @@ import sys
 import pytest
 
 from archops.core import Refused, chunks, verdicts
-from archops.core.operations import audit
+from archops.core.jobs import dispatch
+from archops.core.operations import audit, purge
 from archops.core.scope import Selection
 from archops.storage.layout import MARKER
 from tests.chunked import PoolWorld, all_chunks, chunks_of, files_in, recipe, unused
@@ -51,6 +52,7 @@ async def test_a_bad_chunk_marks_every_file_that_uses_it_and_repair_mends_them_a
     assert any("a bad chunk was replaced" in message for message in world.events("quarantined"))
 
 
+@pytest.mark.slow
 async def test_an_unreadable_chunk_counts_against_every_file_that_uses_it_and_is_replaced(
     world, pool, monkeypatch
 ):
@@ -71,6 +73,7 @@ async def test_an_unreadable_chunk_counts_against_every_file_that_uses_it_and_is
     assert (await world.archive.audit(all=True)).ok == 8
 
 
+@pytest.mark.slow
 async def test_a_restore_that_meets_a_bad_chunk_marks_the_other_collections_files_too(world, pool):
     await world.stock({"a": b"the same"}, ["pool", "two"])
     await world.archive.ingest(world.source, "second")
@@ -79,6 +82,7 @@ async def test_a_restore_that_meets_a_bad_chunk_marks_the_other_collections_file
     assert corrupt(world) == ["c/a", "second/a"]
 
 
+@pytest.mark.slow
 async def test_a_lost_file_comes_back_with_the_chunk_that_another_files_repair_replaces(world, pool):
     await world.stock({"a": b"the same", "b": b"the same"}, ["pool", "two"])
     rot(chunks_of(pool, "c/a")[0])
@@ -89,6 +93,7 @@ async def test_a_lost_file_comes_back_with_the_chunk_that_another_files_repair_r
     assert (result.repaired, result.lost, corrupt(world)) == (2, 0, [])
 
 
+@pytest.mark.slow
 async def test_versions_share_chunks_and_a_chunked_copy_gives_its_sound_blocks(world, pool):
     await world.stock({"big": DATA}, ["pool", "two"])
     edit(world.source / "big", newer := b"in front" + DATA)
@@ -103,6 +108,7 @@ async def test_versions_share_chunks_and_a_chunked_copy_gives_its_sound_blocks(w
     assert DATA in files_in(pool, ".archops/versions").values()
 
 
+@pytest.mark.slow
 async def test_a_damaged_recipe_goes_to_quarantine_and_is_replaced(world, pool):
     await world.stock(TWINS, ["pool", "two"])
     bad = rot_at(recipe(pool, "c/other"), 20)
@@ -126,6 +132,17 @@ async def test_a_migration_frees_the_chunks_that_only_its_files_used(world, pool
     assert (world.held("new"), files_in(pool, "stays")) == (TWINS, {"x": b"the same"})
 
 
+@pytest.mark.slow
+async def test_a_purge_frees_the_chunks_of_the_version(world, pool):
+    await world.stock({"a": b"earlier"}, ["pool", "two"])
+    earlier = chunks_of(pool, "c/a")[0]
+    edit(world.source / "a", b"later")
+    await world.archive.ingest(world.source, "c")
+    request, _ = await purge.request(world.engine, Selection(None, "c"))
+    await dispatch.run(world.engine, request)
+    assert not earlier.exists() and world.held("pool") == {"a": b"later"}
+
+
 async def test_the_chunks_of_a_vanished_recipe_are_not_collected(world, pool):
     await world.stock(TWINS, ["pool", "two"])
     only = chunks_of(pool, "c/other")[0]
@@ -135,6 +152,7 @@ async def test_the_chunks_of_a_vanished_recipe_are_not_collected(world, pool):
     assert only.read_bytes() == b"something else"
 
 
+@pytest.mark.slow
 async def test_a_suspect_or_read_only_store_is_not_collected(world, pool):
     await world.stock(TWINS, ["pool", "two"])
     (litter := pool / ".archops/chunks" / f"new-{'0' * 32}").touch()
@@ -148,6 +166,7 @@ async def test_a_suspect_or_read_only_store_is_not_collected(world, pool):
     assert litter.exists()
 
 
+@pytest.mark.slow
 async def test_the_worker_collects_once_a_week(world, pool):
     await world.stock(TWINS, ["pool", "two"])
     litter = pool / ".archops/chunks" / f"new-{'0' * 32}"
@@ -158,6 +177,7 @@ async def test_the_worker_collects_once_a_week(world, pool):
         assert litter.exists() == stays
 
 
+@pytest.mark.slow
 def test_a_chunked_store_from_the_command_line_outlives_its_catalogue(cli, tmp_path, blank, pool):
     shutil.copytree(blank, home := tmp_path / "archive")
     assert (
@@ -190,6 +210,7 @@ def test_a_chunked_store_from_the_command_line_outlives_its_catalogue(cli, tmp_p
     assert b'"type": "chunked"' in (pool / MARKER.decode()).read_bytes()
 
 
+@pytest.mark.slow
 def test_without_its_extra_a_chunked_store_gives_the_install_command(cli, tmp_path, blank, monkeypatch):
     shutil.copytree(blank, tmp_path / "archive")
     for name in [name for name in sys.modules if name.startswith("archops.storage.chunked")]:

@@ -38,6 +38,7 @@ async def test_a_file_whose_every_copy_is_damaged_is_rebuilt(world, fault):
     assert '3 blocks from "two"' in message and '2 blocks from "one"' in message
 
 
+@pytest.mark.slow
 async def test_an_adopted_file_has_block_digests_and_short_and_long_copies_give_their_blocks(world):
     await world.add("one", "two")
     write_tree(world.at("one"), BIG)
@@ -51,6 +52,7 @@ async def test_an_adopted_file_has_block_digests_and_short_and_long_copies_give_
     assert world.held("one") == world.held("two") == BIG
 
 
+@pytest.mark.slow
 async def test_a_block_that_survives_nowhere_leaves_the_lost_files_bytes_where_they_are(world):
     await damaged(world, one=[0, 3 * MIB], two=[3 * MIB + 9])
     before = [read_store(world.root / store) for store in ("one", "two")]
@@ -70,6 +72,7 @@ async def test_the_whole_files_digest_is_the_final_judge_of_a_rebuild(world):
         assert (world.held(store), world.quarantined(store)) == ({"big": bad[store]}, [])
 
 
+@pytest.mark.slow
 async def test_a_block_in_a_store_that_is_away_is_not_given_up(world):
     await damaged(world, one=[0], two=[MIB])
     world.unmount("two")
@@ -80,6 +83,7 @@ async def test_a_block_in_a_store_that_is_away_is_not_given_up(world):
     assert world.held("one") == BIG
 
 
+@pytest.mark.slow
 async def test_a_rebuild_that_fails_after_a_copy_went_to_quarantine_finds_its_blocks_there(world):
     bad = await damaged(world, one=[0], two=[MIB])
     write_tree(world.root / "one/.archops/quarantine", {"0.big": DATA[::-1]})
@@ -93,6 +97,7 @@ async def test_a_rebuild_that_fails_after_a_copy_went_to_quarantine_finds_its_bl
     assert "quarantine" in world.events("rebuilt")[-1]
 
 
+@pytest.mark.slow
 async def test_a_bad_sector_costs_its_copy_one_block(world, monkeypatch):
     await world.stock(BIG)
     sectors = {
@@ -113,6 +118,7 @@ async def test_a_bad_sector_costs_its_copy_one_block(world, monkeypatch):
     assert world.held("one") == world.held("two") == BIG
 
 
+@pytest.mark.slow
 async def test_a_store_that_cannot_rename_gets_the_rebuilt_copy_beside_the_damaged_one(world):
     world.abilities["one"] = frozenset({Ability.LIST})
     bad = await damaged(world, one=[0], two=[MIB])
@@ -120,6 +126,7 @@ async def test_a_store_that_cannot_rename_gets_the_rebuilt_copy_beside_the_damag
     assert world.held("one") == {"big": bad["one"]} and world.sound_copies() == {1: 2}
 
 
+@pytest.mark.slow
 async def test_the_worker_rebuilds_a_lost_file_whose_blocks_survive_and_leaves_another_alone(world):
     await world.stock(BIG | {"hopeless": DATA[1:]})
     for store, offset in (("one", 0), ("two", MIB)):

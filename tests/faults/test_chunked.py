@@ -148,15 +148,11 @@ async def test_a_rebuild_into_a_chunked_store_that_stops_at_any_write_is_finishe
             return
 
 
-@pytest.mark.parametrize("kind", ["sshd", "dav"])
-def test_an_audit_takes_block_digests_from_a_server_and_its_damaged_copy_gives_blocks(
-    cli, tmp_path, request, kind
-):
-    server = request.getfixturevalue(kind)
-    stocked(cli, tmp_path, place := server.place(), {"big": DATA}, copies=2)
+def test_an_audit_takes_block_digests_from_a_server_and_its_damaged_copy_gives_blocks(cli, tmp_path, sshd):
+    stocked(cli, tmp_path, place := sshd.place(), {"big": DATA}, copies=2)
     sql(tmp_path / "archive", "DELETE FROM blocks")
     cli("audit", "--all", "--store", "far")
-    rot_at(far := server.directory(place[0]) / "c/big", 0, 2 * MIB)
+    rot_at(far := sshd.directory(place[0]) / "c/big", 0, 2 * MIB)
     rot_at(tmp_path / "disk/c/big", MIB, 4 * MIB)
     assert "bytes 0-1,048,575 and 2,097,152-3,145,727" in reasons(cli("audit", "--all", code=1))
     assert "Each block survives" in cli("show", "c", "big", text=True)

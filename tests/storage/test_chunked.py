@@ -55,6 +55,7 @@ async def test_the_manuals_recipe_and_commands_are_true(store, tmp_path):
     assert sh(check).returncode == 1
 
 
+@pytest.mark.slow
 async def test_cuts_follow_the_content_and_not_the_way_it_arrives(store, tmp_path):
     data = DATA + DATA[::-1] + DATA[1::2]
     await store.save(b"whole", Content.of(data))
@@ -215,6 +216,7 @@ async def test_the_chunks_of_a_save_under_way_are_not_collected(tmp_path, monkey
     assert "being written" in refusals[0]
 
 
+@pytest.mark.slow
 async def test_what_a_broken_stream_wrote_is_collected(store, tmp_path):
     async def stream():
         yield DATA * 2
