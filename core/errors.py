@@ -39,7 +39,13 @@ class Stale(Refused):
 
 
 class Clash(Refused):
+    """A path cannot be had."""
+
     code = "clash"
+
+    def __init__(self, message: str, path: bytes | None = None) -> None:
+        super().__init__(message)
+        self.path = path
 
 
 class Busy(Refused):

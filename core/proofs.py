@@ -144,22 +144,29 @@ def condemn(tx: Tx, versions: Sequence[Version], hosted: bool) -> dict[Version, 
     return {version: Order(now[version.id], _SEAL) for version in going}
 
 
+async def erasable(
+    store: Store, store_id: int, versions: Sequence[Version], keep: bool
+) -> list[Info | StoreError | None]:
+    """How each copy looks, or why it must stay."""
+    copies, found = [version.copies[store_id] for version in versions], list[Info | StoreError | None]()
+    for copy, there in zip(copies, await store.exists_many([copy.key for copy in copies]), strict=True):
+        if copy.moving_to:
+            there = StoreError("a rename of its copy is still in doubt")
+        elif isinstance(there, Info) and not keep and (there.kind != Kind.FILE or copy.edited(there)):
+            there = StoreError("the copy's mtime has changed, so it may be somebody's edit; move it away")
+        found.append(there)
+    return found
+
+
 async def erase(batch: Batch, store_id: int, orders: Sequence[Order], keep: bool) -> list[StoreError | None]:
     """Delete their copies in one store; or with `keep`, quarantine them. One that looks edited is left."""
     if isinstance(store := await batch.open(store_id), Unreachable):
         return [store] * len(orders)
-    copies = [order.version.copies[store_id] for order in orders]
-    errors: dict[int, StoreError | None] = {}
-    doomed: dict[int, tuple[Key, Info]] = {}
-    for n, there in enumerate(await store.exists_many([copy.key for copy in copies])):
-        if copies[n].moving_to:
-            errors[n] = StoreError("a rename of its copy is still in doubt")
-        elif not isinstance(there, Info):
-            errors[n] = there
-        elif not keep and (there.kind != Kind.FILE or copies[n].edited(there)):
-            errors[n] = StoreError("the copy's mtime has changed, so it may be somebody's edit; move it away")
-        else:
-            doomed[n] = copies[n].key, there
+    found = list(enumerate(await erasable(store, store_id, [order.version for order in orders], keep)))
+    errors: dict[int, StoreError | None] = {n: there for n, there in found if isinstance(there, StoreError)}
+    doomed = {
+        n: (orders[n].version.copies[store_id].key, there) for n, there in found if isinstance(there, Info)
+    }
     if not keep:
         errors.update(zip(doomed, await store.delete_many(list(doomed.values())), strict=True))
     elif Ability.RENAME in store.abilities:

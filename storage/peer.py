@@ -68,7 +68,8 @@ class PeerStore(PickyStore):
             data = bytearray()
             with self._client.explained(removes=route in ("delete", "rename")):
                 async for chunk in response.aiter_raw():
-                    if len(data := data + chunk.lstrip(b"\n")) > 64 << 20:
+                    data += chunk.lstrip(b"\n")
+                    if len(data) > 64 << 20:
                         raise _GARBLED
         try:
             if "error" in (answer := json.loads(data)):

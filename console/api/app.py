@@ -16,7 +16,7 @@ from archops import __version__
 from archops.console.api import admin, collections, control, metadata, peer, storage
 from archops.console.api.calls import Rejected, Site, answer, complaint
 from archops.core.engine import Engine
-from archops.core.errors import ArchopsError, Refused, first_cause
+from archops.core.errors import ArchopsError, Clash, Refused, first_cause
 from archops.core.serving import tokens
 from archops.core.serving.access import Caller
 from archops.core.serving.oidc import Provider
@@ -42,7 +42,7 @@ _PRIVATE = ("catalogue", "configuration")
 
 
 def failure(error: BaseException) -> Response:
-    headers, more = dict[str, str](), dict[str, int]()
+    headers, more = dict[str, str](), dict[str, object]()
     if isinstance(error, RequestValidationError):
         error = Refused(complaint(error.errors()))
     elif isinstance(error, HTTPException):
@@ -60,6 +60,8 @@ def failure(error: BaseException) -> Response:
         headers = {"WWW-Authenticate": "Bearer"}
     elif isinstance(error, Recalled):
         headers, more = {"Retry-After": "60"}, {"job": error.job}
+    elif isinstance(error, Clash) and error.path:
+        more = {"path": error.path}
     elif error.code in _PRIVATE:
         log.error("%s", message)
         message = f"the archive's {error.code} cannot be used now. The server's log has the cause."

@@ -25,7 +25,7 @@ from archops.storage.contract import Stream
 T = TypeVar("T")
 M = TypeVar("M", bound=BaseModel)
 
-JSON_BYTES, JSON_DEPTH = 1 << 20, 32
+JSON_BYTES, JSON_DEPTH, JSON_VALUES = 1 << 20, 32, 200_000
 HEAD_BYTES = 16 << 20
 """Of the list at the start of a batch."""
 Limit = Annotated[int, Query(ge=1, le=1000)]
@@ -71,6 +71,8 @@ def parsed(data: bytes | bytearray) -> Any:
         inner = value.values() if isinstance(value, dict) else value if isinstance(value, list) else None
         return inner is not None and (not left or any(deep(each, left - 1) for each in inner))
 
+    if sum(map(data.count, b"{[,")) > JSON_VALUES:
+        raise Rejected(413, "too_large", f"the body has more than {JSON_VALUES:,} values.")
     try:
         if not deep(value := json.loads(data), JSON_DEPTH):
             json.dumps(value, allow_nan=False, ensure_ascii=False).encode()
@@ -127,7 +129,8 @@ class Body:
         found = bytearray()
         while chunk := await self._next():
             start, ended, self._held = chunk.partition(b"\n")
-            self.must_fit(len(found := found + start), HEAD_BYTES)
+            found += start
+            self.must_fit(len(found), HEAD_BYTES)
             if ended:
                 break
         return found

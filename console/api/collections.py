@@ -27,6 +27,7 @@ from archops.core.operations import purge
 from archops.core.scope import Selection
 from archops.core.serving import access
 from archops.core.serving.access import Right
+from archops.core.serving.reading import Reader
 from archops.core.serving.spool import spool
 from archops.storage.contract import Content, Info
 
@@ -66,7 +67,7 @@ class Told(Named):
 
 class Batch(Strict):
     message: Annotated[str, Field(max_length=2000)] | None = None
-    changes: list[Told]
+    changes: list[Told] = Field(max_length=changes.MOST, fail_fast=True)
 
 
 class Creation(Strict):
@@ -198,9 +199,9 @@ async def change(call: Call, name: str, path: str) -> Response:
 
 @router.get("/{name}/versions/{path:name}")
 async def list_versions(
-    call: Call, name: str, path: str, limit: Limit = 1000, before: Number = None
+    call: Call, name: str, path: str, limit: Limit = 1000, before: Number = None, verify: Number = None
 ) -> Response:
-    """The newest first."""
+    """The newest first. With `verify`, it answers 200 only after that version was read and found whole."""
 
     def look(tx: Tx) -> list[FileVersion]:
         access.collection(tx, call.caller, name)
@@ -210,6 +211,10 @@ async def list_versions(
 
     if not (found := await call.read(look)) and before is None:
         raise Absent("there is no such file.")
+    if verify is not None:
+        if (asked := next((each for each in found if each.version == verify), None)) is None:
+            raise Absent(f"it has no version {verify} on this page.")
+        await (await Reader.of(call.engine, call.caller.name, asked)).verify()
     return answer({"versions": found, "next": found[-1].version if len(found) == limit else None})
 
 

@@ -22,9 +22,10 @@ async def status() -> Response:
 
 @router.get("/control/caller")
 async def caller(call: Call) -> Response:
-    """Whose token this is, and the archive's id."""
+    """Whose token this is, the archive's id, and the limit of an upload."""
     role = "admin" if call.caller.admin else "user"
-    return answer({"name": call.caller.name, "role": role, "archive": call.engine.config.archive.id})
+    archive = {"archive": call.engine.config.archive.id, "largest_upload": call.settings.largest_upload}
+    return answer({"name": call.caller.name, "role": role, **archive})
 
 
 @router.get("/control")

@@ -37,7 +37,7 @@ Algorithm = Annotated[
 
 
 class Items(BaseModel, Generic[T]):
-    items: list[T] = Field(max_length=MOST)
+    items: list[T] = Field(max_length=MOST, fail_fast=True)
 
 
 def _key(text: str) -> bytes:
@@ -176,7 +176,7 @@ async def save(call: Call) -> Response:
 async def delete(call: Call) -> Response:
     items = (await call.json(Items[tuple[str, tuple[Size, Mtime] | None]], HEAD_BYTES)).items
     wanted = [(_key(key), seen and Info(*seen)) for key, seen in items]
-    return Results(partial(Host(call.engine, call.caller).delete, wanted))
+    return Results(partial(Host(call.engine, call.caller, call.request.is_disconnected).delete, wanted))
 
 
 @router.post("/rename")
@@ -185,4 +185,4 @@ async def rename(call: Call) -> Response:
         (_key(old), _key(new)) for old, new in (await call.json(Items[tuple[str, str]], HEAD_BYTES)).items
     ]
     check_batch([key for pair in pairs for key in pair])
-    return Results(partial(Host(call.engine, call.caller).rename, pairs))
+    return Results(partial(Host(call.engine, call.caller, call.request.is_disconnected).rename, pairs))

@@ -62,7 +62,7 @@ async def serve(
     with _bind(host, port) as listener:
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         if not engine.read_only:
-            await engine.write(lambda tx: change.abandon_orphans(tx, engine.presence.alive))
+            await change.clear_orphans(engine)
         ready(listener.getsockname()[1])
         async with task_group() as group:
             group.start_soon(run)

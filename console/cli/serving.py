@@ -171,7 +171,9 @@ def _told(result: "Synced") -> Iterator[str]:
     if more := len(result.problems[20:]) + result.problems_omitted:
         yield f"... and {more:,} more."
     rest = {
-        name: count for name, count in vars(result).items() if name.startswith(("del", "con", "fail", "skip"))
+        name: count
+        for name, count in vars(result).items()
+        if name.startswith(("del", "con", "dam", "fail", "skip"))
     }
     more_words = "".join(f", {count:,} {name.replace('_', ' ')}" for name, count in rest.items() if count)
     yield f"sync: {counted(result.uploaded, 'file')} uploaded, {result.downloaded:,} downloaded{more_words}."

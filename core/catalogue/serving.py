@@ -38,6 +38,19 @@ class Tombstone(Base, table=True):
     digest: bytes
 
 
+class Intent(Base, table=True):
+    """A version that a batch under way is adding or deleting, in case its process dies."""
+
+    id: int = _key()
+    job_id: int
+    collection_id: int = Field(foreign_key="collection.id")
+    path: bytes
+    plain: bytes
+    number: int
+    algorithm: str
+    digest: bytes
+
+
 class Token(Base, table=True):
     id: str = Field(primary_key=True)
     name: str
@@ -77,6 +90,7 @@ class Pause(Base, table=True):
 
 snapshot: Table = metadata.tables["snapshot"]
 tombstone: Table = metadata.tables["tombstone"]
+intent: Table = metadata.tables["intent"]
 token: Table = metadata.tables["token"]
 share: Table = metadata.tables["share"]
 note: Table = metadata.tables["note"]

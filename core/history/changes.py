@@ -97,4 +97,6 @@ def _must_be_a_tree(
         rows = tx.rows(inside.where(below(f.path, path)).limit(len(going) + 1))
         clashes |= {path} if any(row.path not in going for row in rows) else set()
     if clashes:
-        raise Clash(f'"{printable(min(clashes))}" cannot be both a directory and a file or link.')
+        raise Clash(
+            f'"{printable(min(clashes))}" cannot be both a directory and a file or link.', min(clashes)
+        )

@@ -21,7 +21,7 @@ from archops.core.catalogue.versions import Version
 from archops.core.engine import Engine
 from archops.core.errors import NoRoom, Stale, Unavailable
 from archops.core.history import changes as checks
-from archops.core.history import snapshots
+from archops.core.history import leftovers, snapshots
 from archops.core.history.changes import Change, Source
 from archops.core.history.snapshots import FileVersion
 from archops.core.jobs.batch import Batch
@@ -87,6 +87,7 @@ class _Commit:
         self._transfer = Transfer(batch, _Arrivals(batch, sources))
         gone = [self._latest[change.path] for change in self._changes if not change.source]
         self._keep_names_apart()
+        await batch.run.write(lambda tx: leftovers.intend(tx, [*gone, *self._new]))
         try:
             await shelving.rehome(batch, {version: version.private for version in gone})
             for part in self._parts():
@@ -157,15 +158,16 @@ class _Commit:
     def _record(self, gone: Sequence[Version], tx: Tx) -> Applied:
         checks.latest_versions(tx, self._id, self._changes)
         last = tx.value(select(func.max(s.snapshot.c.at)).where(s.snapshot.c.collection_id == self._id))
-        tx.now = max(
-            tx.now, (last or 0) + 1e-3
-        )  # a snapshot is found by its time, even if the clock steps back
+        # A snapshot is found by its time, even if the clock steps back.
+        tx.now = max(tx.now, (last or 0) + 1e-3)
+        leftovers.settled(tx)
         holdings.supersede_files(tx, among(t.version.c.file_id, [version.file_id for version in gone]))
         for version in gone:
             version.event(tx, "deleted", f"deleted; version {version.number} stays in the history", None)
         uids = [change.uid or self._batch.run.engine.around.new_id() for change in self._new.values()]
         holdings.add_versions(tx, list(self._new), uids)
         self._transfer.record(tx)
+        holdings.note_seen(tx, [(version, Info(0)) for version in self._new])  # so that an ingest looks again
         tx.update(
             t.version,
             [{"row": v.id, "media_type": c.media_type} for v, c in self._new.items() if c.media_type],
@@ -189,9 +191,8 @@ class _Commit:
         landings = [each for some in self._transfer.landings.values() for each in some]
         for store_id, theirs in verdicts.by_store([(each.target, each) for each in landings]).items():
             await proofs.withdraw(batch, store_id, [each for each in theirs if not each.found])
-        paths = [version.path for version in (*gone, *self._new)]
-        _, latest = await batch.run.engine.read(lambda tx: holdings.known(tx, self._id, paths))
-        await shelving.rehome(batch, {v: v.plain for v in latest.values() if checks.current(v)})
+        await leftovers.put_back(batch, self._id, [version.path for version in (*gone, *self._new)])
+        await batch.run.write(leftovers.settled)
 
 
 async def apply(
@@ -199,6 +200,7 @@ async def apply(
 ) -> Applied:
     """Return once each new version has its level's copies. Raise `Stale`, `Clash` or `Unavailable`."""
     checks.check_batch([change.path for change in changes])
+    await job.clear_orphans(engine)
     collection_id = (await engine.estate()).collection(collection).id
     await engine.read(lambda tx: checks.latest_versions(tx, collection_id, changes))
     one = f"{'store' if changes[0].source else 'delete'} {printable(changes[0].path)}"

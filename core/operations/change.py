@@ -1,13 +1,20 @@
-"""A change that a caller waits for, such as an upload. It is a job, but only its own process can do it."""
+"""A change that a caller waits for, such as an upload. It is a job, but only its own process can do it.
+
+Whoever resumes it only clears up.
+"""
 
 from collections.abc import Awaitable, Callable, Iterable
 from contextlib import suppress
+from functools import partial
 from typing import Any, TypeVar
+
+import anyio
 
 from archops.core.catalogue.transaction import Tx
 from archops.core.engine import Engine
-from archops.core.errors import ArchopsError, Busy, Refused
+from archops.core.errors import ArchopsError, Busy
 from archops.core.estate import HOSTED
+from archops.core.history import leftovers
 from archops.core.jobs import queue
 from archops.core.jobs.batch import Batch
 from archops.core.jobs.lanes import Lanes, name_hash
@@ -36,7 +43,12 @@ class Change(Operation):
 
     async def plan(self) -> None:
         if self._work is None:
-            raise Refused("its caller was cut off, and only the caller can send it again.")
+            intents = await self.engine.read(lambda tx: leftovers.intended(tx, self.run.id))
+            self._names, self._work = (
+                {name_hash(row.plain) for row in intents},
+                partial(leftovers.clear, intents),
+            )
+            self.run.note("its caller was cut off" + ", so nothing was changed" * bool(intents))
         try:
             await self._hold()
             self.outcome.append(
@@ -83,19 +95,22 @@ async def carry_out(
         made.append(Change(run, lanes, names, work))
         return made[0]
 
-    job_id = await run_job(engine, file, by_worker=False, make=make)
+    try:
+        await run_job(engine, file, by_worker=False, make=make)
+    finally:
+        if made and not made[0].outcome:
+            with anyio.CancelScope(shield=True), suppress(ArchopsError):
+                await engine.write(lambda tx: queue.cancel(tx, made[0].run.id), actor)
     if not (made and made[0].outcome):
-        with suppress(Refused):
-            await engine.write(lambda tx: queue.cancel(tx, job_id))
-        raise ArchopsError(f"job {job_id} was stopped by an operator.")
+        raise ArchopsError("its job was stopped by an operator.")
     if isinstance(outcome := made[0].outcome[0], ArchopsError):
         raise outcome
     result: T = outcome
     return result
 
 
-def abandon_orphans(tx: Tx, alive: queue.Alive) -> None:
-    """End the changes whose process has died."""
-    for row in queue.unfinished(tx):
-        if row.kind == KIND and (row.holder is None or not alive(row.holder)):
-            queue.cancel(tx, row.id)
+async def clear_orphans(engine: Engine) -> None:
+    """Clear up after the changes whose process has died."""
+    for row in await engine.read(queue.unfinished):
+        if row.kind == KIND and row.holder and not engine.presence.alive(row.holder):
+            await run_job(engine, lambda _, job_id=row.id: job_id, by_worker=False)  # type: ignore[misc]

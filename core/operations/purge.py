@@ -67,14 +67,18 @@ async def request(
     return await engine.read(look)
 
 
-async def _obstacle(batch: Batch, store_id: int) -> StoreError | None:
-    answer = await batch.answer(store_id)
-    if isinstance(answer, Unreachable):
-        return Unreachable(f"{batch.name(store_id)} is unreachable: {answer}")
-    fixed = batch.estate.stores[store_id].settings.read_only or (
-        isinstance(answer, Space) and not answer.writable
-    )
-    return StoreError(f"{batch.name(store_id)} is read-only") if fixed else None
+async def _obstacles(
+    batch: Batch, store_id: int, versions: Sequence[Version], keep: bool
+) -> Sequence[object]:
+    """A `StoreError` for each version whose copy in this store could not be removed now."""
+    if isinstance(store := await batch.open(store_id), Unreachable):
+        return [Unreachable(f"it is unreachable: {store}")] * len(versions)
+    space = await batch.answer(store_id)
+    if batch.estate.stores[store_id].settings.read_only or (isinstance(space, Space) and not space.writable):
+        return [StoreError("it is read-only")] * len(versions)
+    locks = await store.deletable_many([version.copies[store_id].key for version in versions])
+    looks = await proofs.erasable(store, store_id, versions, keep)
+    return [look and (lock or look) for lock, look in zip(locks, looks, strict=True)]
 
 
 async def erase(
@@ -82,14 +86,15 @@ async def erase(
 ) -> dict[Version, StoreError]:
     """Remove versions from every store and from the catalogue, and give why any stays.
 
-    One with a copy out of reach is left whole. With `quarantine`, the bytes are set aside instead.
+    One with a copy that cannot go is left whole. With `quarantine`, the bytes are set aside instead.
     """
     await shelving.settle(batch, versions)
     pairs = [(s, v) for v in versions for s in v.copies if not batch.estate.stores[s].gone]
     left: dict[Version, StoreError] = {}
     for store_id, theirs in by_store(pairs).items():
-        if why := await _obstacle(batch, store_id):
-            left |= dict.fromkeys(theirs, why)
+        for version, why in zip(theirs, await _obstacles(batch, store_id, theirs, quarantine), strict=True):
+            if isinstance(why, StoreError):
+                left[version] = type(why)(f"left whole, because of {batch.name(store_id)}: {why}")
     going = [version for version in versions if version not in left]
     orders = await batch.run.write(lambda tx: proofs.condemn(tx, going, hosted))
     erased: list[tuple[int, Version]] = []
@@ -97,7 +102,9 @@ async def erase(
         answers = await proofs.erase(batch, store_id, [orders[version] for version in theirs], quarantine)
         for version, error in zip(theirs, answers, strict=True):
             if error:
-                left[version] = type(error)(f"{batch.name(store_id)}: {error}")
+                left[version] = type(error)(
+                    f"partly destroyed; a copy is left in {batch.name(store_id)}: {error}"
+                )
             else:
                 erased.append((store_id, version))
 
@@ -143,7 +150,7 @@ class Purge(Operation):
         def record(tx: Tx) -> None:
             for version, error in left.items():
                 self.run.counts["failed"] += 1
-                self.run.problem(tx, version, None, "failed", f"version {version.number} stays: {error}")
+                self.run.problem(tx, version, None, "failed", f"version {version.number} is {error}")
 
         return record
 

@@ -72,7 +72,9 @@ def targets(tx: Tx) -> list[StoreView]:
     return [
         view
         for view in tx.estate.present()
-        if (view.name in named if named else not _cold(view)) and not view.refuses and view.configured
+        if (view.name in named if named else not (_cold(view) or view.settings.is_peer))
+        and not view.refuses
+        and view.configured
     ]
 
 

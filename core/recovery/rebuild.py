@@ -18,7 +18,7 @@ from archops.config import files
 from archops.config.schema import check_name
 from archops.config.units import counted, format_time
 from archops.core import stores, trends
-from archops.core.catalogue import census, sqlite
+from archops.core.catalogue import census, serving, sqlite
 from archops.core.catalogue import outward as o
 from archops.core.catalogue import tables as t
 from archops.core.catalogue.database import Catalogue
@@ -165,8 +165,17 @@ class _Assembly:
         for job in queue.unfinished(tx):  # what it meant to do may have been done, or undone, since
             queue.cancel(tx, job.id)
         tx.job_id = None
-        for table in (t.hold, t.worker):
+        for table in (t.hold, t.worker, serving.intent):
             tx.run(table.delete())
+        tokens = serving.token.update().where(serving.token.c.revoked_at.is_(None))
+        if tx.run(
+            tokens.values(revoked_at=tx.now)
+        ).rowcount:  # the backup cannot know which were revoked since
+            tx.event("token", "all tokens were revoked, as the catalogue was restored", "warning")
+            self._result.warnings.append(
+                "all tokens are revoked; create new ones. Shares, metadata and the list of snapshots are as in the "
+                "backup, so check `archops share` for what was withdrawn since"
+            )
         tx.run(t.copy.update().values(unchecked=merge.UNREAD, unchecked_at=tx.now))
         backup = self._result.backup
         if not backup or self._testimony.newest.get("written_at", 0) >= backup.at:

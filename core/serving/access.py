@@ -47,16 +47,19 @@ class Right(IntEnum):
     OWN = 3
 
 
+def _sharer(name: str) -> str:
+    """The collection whose shares hold for this one: a user's deposits have the same, whatever their level."""
+    return "@".join(name.split("@")[:2]) if name.startswith(DEPOSITS) else name
+
+
 def rights(tx: Tx, caller: Caller) -> dict[int, Right]:
     """By collection, for those that the caller may read."""
-    shared = (
-        select(_s.collection_id, _s.writes).where(_s.name.in_((caller.name, EVERYONE))).order_by(_s.writes)
-    )
-    found = {
-        collection_id: Right.WRITE if writes else Right.READ for collection_id, writes in tx.rows(shared)
-    }
+    shared = select(_s.collection_id, _s.writes).where(_s.name.in_((caller.name, EVERYONE)))
+    views = tx.estate.collections
+    given = {views[each].name: Right(1 + writes) for each, writes in tx.rows(shared.order_by(_s.writes))}
+    found = {view.id: given[_sharer(view.name)] for view in views.values() if _sharer(view.name) in given}
     return found | {
-        c.id: Right.OWN for c in tx.estate.collections.values() if caller.admin or c.owner == caller.name
+        view.id: Right.OWN for view in views.values() if caller.admin or view.owner == caller.name
     }
 
 
@@ -101,14 +104,14 @@ def writable(tx: Tx, caller: Caller, name: str, level: str | None = None) -> Col
 
 def shares(tx: Tx, name: str) -> dict[str, str]:
     rows = tx.rows(
-        s.share.select().where(_s.collection_id == tx.estate.collection(name).id).order_by(_s.name)
+        s.share.select().where(_s.collection_id == tx.estate.collection(_sharer(name)).id).order_by(_s.name)
     )
     return {row.name: "write" if row.writes else "read" for row in rows}
 
 
 def share(tx: Tx, name: str, user: str, access: str | None) -> None:
     """`access` is `read`, `write`, or None to end it."""
-    collection_id = tx.estate.collection(name).id
+    collection_id = tx.estate.collection(_sharer(name)).id
     if not (user.isprintable() and 0 < len(user) <= 255):
         raise Refused(f'"{printable(user[:80])}" cannot be a user\'s name.')
     if (user, access) == (EVERYONE, "write"):

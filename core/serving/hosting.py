@@ -1,6 +1,6 @@
 """This archive as another's store. Each key is a file in the peer's collection, kept like any other."""
 
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import aclosing
 from dataclasses import replace
 
@@ -35,7 +35,11 @@ def info(file: FileVersion) -> Info:
 
 
 class Host:
-    def __init__(self, engine: Engine, caller: Caller) -> None:
+    def __init__(
+        self, engine: Engine, caller: Caller, gone: Callable[[], Awaitable[bool]] | None = None
+    ) -> None:
+        """`gone` says whether the caller has hung up."""
+        self._gone = gone
         self._engine, self._actor, self.collection = engine, caller.name, caller.own(HOSTED)
 
     def _there(self, tx: Tx) -> bool:
@@ -130,6 +134,8 @@ class Host:
         keys = [key for key, _ in items]
 
         async def work(batch: Batch) -> Outcomes:
+            if self._gone and await self._gone():  # it may count on these copies again by now
+                return [Unreachable("its caller has gone")] * len(keys)
             collection_id = batch.estate.collection(self.collection).id
             _, found = await self._engine.read(lambda tx: holdings.known(tx, collection_id, keys))
             changed = {

@@ -37,7 +37,9 @@ class Provider:
             about = self.settings.issuer.rstrip("/") + "/.well-known/openid-configuration"
             url = (
                 self.settings.keys
-                or OpenID.model_validate({**dict(self.settings), "keys": _fetch(about)["jwks_uri"]}).keys
+                or OpenID.model_validate(
+                    {**self.settings.model_dump(), "keys": _fetch(about)["jwks_uri"]}
+                ).keys
             )
             return jwt.PyJWKSet.from_dict(_fetch(url or "")).keys
         except (OSError, ValueError, KeyError, TypeError, AttributeError, jwt.PyJWTError):

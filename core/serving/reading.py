@@ -114,6 +114,12 @@ class Reader:
 
         return Content(Info(stop - start), stream)
 
+    async def verify(self) -> None:
+        """Read all of it, and raise as `open` does."""
+        async with aclosing(self._verified(0, self.version.size)) as pieces:
+            async for _ in pieces:
+                pass
+
     async def _verified(self, at: int, stop: int) -> AsyncGenerator[bytes, None]:
         failures: dict[int, StoreError] = {}
         while at < stop:

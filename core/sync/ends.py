@@ -1,6 +1,7 @@
 """The archive's end of a sync, and the one for an archive on this host."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any, Protocol
 
 from archops.core import holdings
@@ -13,7 +14,7 @@ from archops.core.history import commit, snapshots
 from archops.core.history.changes import Change
 from archops.core.history.snapshots import LATEST, FileVersion
 from archops.core.operations.intake import must_not_hold_the_archive
-from archops.core.serving.reading import Reader
+from archops.core.serving.reading import Damaged, Reader
 from archops.core.sync.table import Base, There
 from archops.storage.contract import Content
 from archops.storage.local.mounts import overlap
@@ -27,16 +28,17 @@ class End(Protocol):
     archive: str
     algorithm: str
     """The digest that an upload should come with."""
+    largest: int | None = None
 
     async def listing(self) -> dict[bytes, There]: ...
 
     async def read(self, path: bytes, there: There) -> Content: ...
 
     async def keeps(self, path: bytes, base: Base) -> bool:
-        """Whether these bytes can be had again, from the file's history."""
+        """Whether these bytes were just read from the file's history. Raise if that cannot be told now."""
 
-    async def apply(self, changes: Sequence[Change], message: str) -> None:
-        """All or none. Raise `Stale` or `Clash` if either side has changed since it was looked at."""
+    async def apply(self, changes: Sequence[Change], message: str) -> dict[bytes, There]:
+        """All or none; give the new versions. Raise `Stale` or `Clash` if either side has changed meanwhile."""
 
 
 def there_of(file: Mapping[str, Any]) -> There:
@@ -47,14 +49,12 @@ def there_of(file: Mapping[str, Any]) -> There:
         file["mtime_ns"],
         file["mode"],
     )
-    return There(int(file["version"]), file["superseded_at"] is not None, *facts)
-
-
-def among(versions: Sequence[Mapping[str, Any]], base: Base) -> bool:
-    return any(there_of(each)[2:4] == base[:2] and each["health"] != "lost" for each in versions)
+    return There(int(file["version"]), file["superseded_at"] is not None, *facts, file["health"] == "lost")
 
 
 class Local:
+    largest: int | None = None
+
     def __init__(self, engine: Engine, collection: str, algorithm: str) -> None:
         self._engine, self.collection, self.algorithm = engine, collection, algorithm
         self.archive = engine.config.archive.id
@@ -95,8 +95,16 @@ class Local:
         raise Absent("it was purged meanwhile.")
 
     async def keeps(self, path: bytes, base: Base) -> bool:
-        return among([vars(file) for file in await self._versions(t.file.c.path == path)], base)
+        v = t.version.c
+        for file in await self._versions(
+            t.file.c.path == path, v.algorithm == base.algorithm, v.digest == base.digest
+        ):
+            with suppress(Damaged, Absent):
+                await (await Reader.of(self._engine, self._engine.around.actor, file)).verify()
+                return True
+        return False
 
-    async def apply(self, changes: Sequence[Change], message: str) -> None:
+    async def apply(self, changes: Sequence[Change], message: str) -> dict[bytes, There]:
         await self._engine.write(lambda tx: holdings.ensure_collection(tx, self.collection, None))
-        await commit.apply(self._engine, self._engine.around.actor, self.collection, changes, message)
+        done = await commit.apply(self._engine, self._engine.around.actor, self.collection, changes, message)
+        return {file.path: there_of(vars(file)) for file in done.files}

@@ -19,7 +19,18 @@ class Memory:
         db.execute(
             "CREATE TABLE IF NOT EXISTS base (path PRIMARY KEY, algorithm, digest, size, mtime_ns, ctime_ns)"
         )
+        db.execute("CREATE TABLE IF NOT EXISTS aside (path PRIMARY KEY, name)")
         self.bases = {row[0]: Base(*row[1:]) for row in db.execute("SELECT * FROM base")}
+
+    @property
+    def aside(self) -> dict[bytes, bytes]:
+        """The files that were about to be removed, with the names to which they were stepping aside."""
+        return dict(self._db.execute("SELECT * FROM aside"))
+
+    def note_aside(self, names: Mapping[bytes, bytes]) -> None:
+        with self._db:
+            self._db.execute("DELETE FROM aside")
+            self._db.executemany("INSERT INTO aside VALUES (?, ?)", names.items())
 
     def note(self, bases: Mapping[bytes, Base | None]) -> None:
         news = {path: base for path, base in bases.items() if base != self.bases.get(path)}

@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import AsyncIterator, Sequence
-from contextlib import aclosing, asynccontextmanager
+from contextlib import aclosing, asynccontextmanager, suppress
 from functools import partial
 from typing import Any
 from urllib.parse import quote, urlencode
@@ -13,7 +13,8 @@ import httpx
 from archops.core.errors import Absent, ArchopsError, Busy, Clash, Refused, Stale
 from archops.core.history.changes import Change, check_path
 from archops.core.recovery.segment import get_name, put_name
-from archops.core.sync.ends import PAGE, among, there_of
+from archops.core.serving.reading import Damaged
+from archops.core.sync.ends import PAGE, there_of
 from archops.core.sync.table import Base, There
 from archops.storage import httpclient, options
 from archops.storage.contract import Content, Info, Spec, Stream
@@ -22,18 +23,20 @@ from archops.storage.httpclient import Client
 from archops.storage.local.syscalls import LARGE
 from archops.storage.names import printable
 
-_REFUSALS = {each.code: each for each in (Absent, Stale, Clash, Busy)}
+_REFUSALS = {each.code: each for each in (Absent, Stale, Busy, Damaged)}
 
 
 class Remote:
     algorithm = "sha256"
+    largest: int | None = None
 
     def __init__(self, client: Client, root: httpx.URL, collection: str) -> None:
         self._client, self._root, self.collection, self.archive = client, root, collection, ""
         self._here = f"collections/{quote(collection, safe='', errors='surrogateescape')}"
 
     async def greet(self) -> None:
-        self.archive = str((await self._json("control/caller"))["archive"])
+        told = await self._json("control/caller")
+        self.archive, self.largest = str(told["archive"]), told["largest_upload"]
 
     @asynccontextmanager
     async def _request(
@@ -66,10 +69,7 @@ class Remote:
                 page = await self._json(f"{self._here}/files?{urlencode(query)}")
             except Absent:
                 return {}
-            found |= {
-                check_path(get_name(file, "path") or b""): there_of(file)
-                for file in map(_bytewise, page["files"])
-            }
+            found |= _by_path(page["files"])
             if not page["next"]:
                 return found
             query["after"] = page["next"]
@@ -85,12 +85,15 @@ class Remote:
         return content if there.size > LARGE else Content.of(await content.read())
 
     async def keeps(self, path: bytes, base: Base) -> bool:
-        try:
-            return among((await self._json(f"{self._here}/versions/{quote(path)}"))["versions"], base)
-        except Absent:
-            return False
+        route = f"{self._here}/versions/{quote(path)}"
+        with suppress(Absent):
+            for there in map(there_of, (await self._json(route))["versions"]):
+                with suppress(Damaged):
+                    if there[2:4] == base[:2] and await self._json(f"{route}?verify={there.version}"):
+                        return True
+        return False
 
-    async def apply(self, changes: Sequence[Change], message: str) -> None:
+    async def apply(self, changes: Sequence[Change], message: str) -> dict[bytes, There]:
         async def body() -> AsyncIterator[bytes]:
             yield json.dumps({"message": message, "changes": list(map(_announced, changes))}).encode() + b"\n"
             for change in changes:
@@ -103,13 +106,17 @@ class Remote:
                             yield chunk
 
         try:
-            await self._json(f"{self._here}/changes", body())
+            return _by_path((await self._json(f"{self._here}/changes", body()))["files"])
         except StoreError:
             raise Stale("a file changed while it was sent.") from None
 
 
-def _bytewise(file: dict[str, Any]) -> dict[str, Any]:
-    return file | {"path": None} if "path_base64" in file else file
+def _path(told: dict[str, Any]) -> bytes:
+    return check_path(get_name(told | {"path": None} if "path_base64" in told else told, "path") or b"")
+
+
+def _by_path(files: Sequence[dict[str, Any]]) -> dict[bytes, There]:
+    return {_path(file): there_of(file) for file in files}
 
 
 def _announced(change: Change) -> dict[str, Any]:
@@ -126,6 +133,8 @@ def _refusal(status: int, body: bytes) -> ArchopsError:
         code, message = (str(json.loads(body)["error"][key]) for key in ("code", "message"))
     except (ValueError, KeyError, TypeError):
         return Refused(f"the server answered {status}, and not as an archops server does.")
+    if code == Clash.code:
+        return Clash(printable(message[:500]), _path(json.loads(body)))
     kind = _REFUSALS.get(code, Refused if 400 <= status < 500 else ArchopsError)
     return kind(f"the server says: {printable(message[:500])}")
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import anyio
 
-from archops.config.units import counted
+from archops.config.units import counted, format_size
 from archops.core.catalogue.versions import parents
 from archops.core.errors import ArchopsError, Busy, Clash, Refused, Stale
 from archops.core.history.changes import MOST, Change, Source
@@ -23,6 +23,11 @@ from archops.storage.local.syscalls import LARGE
 from archops.storage.names import printable
 
 _ROUNDS = 8
+_ROT = "its bytes have changed but not its size and mtime: suspected rot here. If the change is meant, `touch` it"
+_VANISHED = (
+    "the archive has no record of it any more, as after a purge. Delete it; or to upload it, add --afresh"
+)
+_CHANGE_STAYS = "it was deleted on one side and changed on the other; the change stays"
 _MANY = 20
 """From so many deletions on, half of the files are a mass delete."""
 
@@ -34,6 +39,8 @@ class Synced:
     deleted_here: int = 0
     deleted_there: int = 0
     conflicts: int = 0
+    damaged: int = 0
+    """Lost in the archive, or suspected of rot here."""
     failed: int = 0
     skipped: int = 0
     problems: list[Problem] = field(default_factory=list)
@@ -41,7 +48,7 @@ class Synced:
 
     @property
     def exit_code(self) -> int:
-        return 1 if self.conflicts else 3 if self.failed else 0
+        return 1 if self.conflicts or self.damaged else 3 if self.failed else 0
 
 
 def _parts(wanted: Sequence[tuple[bytes, There]]) -> Iterator[list[tuple[bytes, There]]]:
@@ -66,65 +73,70 @@ class _Sync:
         self._theirs: dict[bytes, There] = {}
         self._refused: dict[bytes, object] = {}
         """How the files looked that were in a batch which did not apply."""
+        self._damaged: dict[bytes, str] = {}
+        self._clashes: dict[bytes, list[str]] = defaultdict(list)
+        """One that comes twice is no race with another client."""
 
     async def run(self) -> Synced:
+        await self._folder.recover(self._memory)
         for _ in range(_ROUNDS):
             if await self._round():
                 break
         else:
             self._failed[b""] = "both sides kept changing; sync again"
-        result, skipped = (
-            self.result,
-            dict.fromkeys(self._folder.skipped, "links and special files are not synced"),
-        )
-        result.conflicts, result.failed, result.skipped = (
-            len(self._conflicts),
-            len(self._failed),
-            len(skipped),
-        )
+        skipped = dict.fromkeys(self._folder.skipped, "links and special files are not synced")
+        kinds = {
+            "damaged": self._damaged,
+            "conflict": self._conflicts,
+            "failed": self._failed,
+            "skipped": skipped,
+        }
+        result = self.result
+        result.damaged, result.conflicts, result.failed, result.skipped = map(len, kinds.values())
         problems = [
             Problem(collection=self._end.collection, path=path, store=None, verdict=verdict, reason=reason)
-            for verdict, some in (
-                ("conflict", self._conflicts),
-                ("failed", self._failed),
-                ("skipped", skipped),
-            )
+            for verdict, some in kinds.items()
             for path, reason in sorted(some.items())
         ]
         result.problems, result.problems_omitted = problems[:LISTED], len(problems[LISTED:])
         return result
 
-    async def _round(self) -> bool:
-        """Say whether all is done that can be."""
+    async def _plan(self) -> tuple[dict[Step, list[bytes]], list[bytes]]:
+        """The paths for each step, and those for which it settles a conflict."""
         folder, bases = self._folder, self._memory.bases
         self._theirs = theirs = await self._end.listing()
         await folder.scan(bases, theirs)
         self._failed = {path: f"it cannot be read: {why}" for path, why in folder.unseen.items()}
-        steps, conflicts = defaultdict[Step, list[bytes]](list), dict[bytes, str]()
+        steps, conflicts = defaultdict[Step, list[bytes]](list), []
         for path in sorted({*folder.files, *bases, *theirs}):
-            step, conflict = decide(folder.files.get(path), bases.get(path), theirs.get(path))
+            step, conflict = decide(folder.files.get(path), bases.get(path), there := theirs.get(path))
+            if there and there.lost and not there.deleted:
+                mended = "; yours goes in as a new version" * (step == Step.UPLOAD)
+                self._damaged[path] = f"the archive has lost version {there.version}{mended}"
             if not folder.hides(path):
                 steps[step].append(path)
-                conflicts |= (
-                    {path: "it was deleted on one side and changed on the other; the change stays"}
-                    if conflict
-                    else {}
-                )
+                conflicts += [path] * conflict
             elif step == Step.DOWNLOAD and path not in folder.unseen:
                 self._failed[path] = "a link, or something that cannot be read, is in its way"
+        self._damaged |= dict.fromkeys(steps[Step.ROTTEN], _ROT)
+        self._failed |= dict.fromkeys(steps[Step.VANISHED], _VANISHED)
+        return steps, conflicts
+
+    async def _round(self) -> bool:
+        """Say whether all is done that can be."""
+        (steps, conflicts), folder = await self._plan(), self._folder
         self._guard(steps[Step.DELETE_THERE], steps[Step.UPLOAD])
         self._memory.note(
-            {
-                p: folder.base(p, theirs[p].algorithm) if p in folder.files else None
-                for p in steps[Step.NOTHING]
-            }
+            {p: folder.base(p, self._theirs[p]) if p in folder.files else None for p in steps[Step.NOTHING]}
         )
         if await self._keep_both(steps):
             return False
-        self._conflicts = {p: why for p, why in conflicts.items() if p not in self._failed} | self._conflicts
+        self._conflicts = {
+            path: _CHANGE_STAYS for path in conflicts if path not in self._failed
+        } | self._conflicts
         before = len(self._conflicts)
         await self._delete_here(steps[Step.DELETE_HERE])
-        for part in _parts([(path, theirs[path]) for path in steps[Step.DOWNLOAD]]):
+        for part in _parts([(path, self._theirs[path]) for path in steps[Step.DOWNLOAD]]):
             await self._download(part)
         sent = await self._send(steps[Step.DELETE_THERE], steps[Step.UPLOAD])
         return sent and len(self._conflicts) == before
@@ -133,7 +145,8 @@ class _Sync:
         files, bases = self._folder.files, self._memory.bases
         moved = {digest for path in uploads for digest in files[path].digests.values()}
         gone = sum(bases[path].digest not in moved for path in deleted)
-        if gone and (not files or (gone >= _MANY and 2 * gone > len(bases))) and not self._confirmed:
+        emptied = not files or (gone > 2 and files.keys().isdisjoint(bases))
+        if gone and (emptied or (gone >= _MANY and 2 * gone > len(bases))) and not self._confirmed:
             raise Refused(
                 f"{counted(gone, 'file')} of the {len(bases):,} at the last sync would be deleted in the archive. "
                 "Is the directory's volume mounted? Nothing was changed.\n"
@@ -170,11 +183,10 @@ class _Sync:
 
     async def _remove(self, paths: Sequence[bytes]) -> list[bytes]:
         """Give those whose names are now free."""
-        failed, edited = await self._folder.remove({path: self._memory.bases[path] for path in paths})
+        failed, edited = await self._folder.remove(paths, self._memory)
         self._fail(failed)
         self._kept_apart(edited)
-        self._memory.note(dict.fromkeys(freed := [path for path in paths if path not in failed]))
-        return freed
+        return [path for path in paths if path not in failed]
 
     async def _delete_here(self, paths: Sequence[bytes]) -> None:
         for start in range(0, len(paths), 500):
@@ -190,7 +202,7 @@ class _Sync:
             path: key for path, key in answers.items() if isinstance(key, bytes) and path not in self._failed
         }
         self._fail(await self._folder.place(staged))
-        done = {path: Base(*there[2:5]) for path, there in part if path not in self._failed}
+        done = {path: Base(*there[2:6]) for path, there in part if path not in self._failed}
         self._memory.note(done)
         self.result.downloaded += len(done)
 
@@ -201,22 +213,36 @@ class _Sync:
             return Change(path, None, base)
         return Change(path, Source(self._folder.tree, path, *here), base, here.info.mtime_ns, here.info.mode)
 
+    def _barred(self, path: bytes) -> str | None:
+        """Why a file is left out, so that it does not hold up the others."""
+        info, largest = self._folder.files[path].info, self._end.largest
+        if self._refused.get(path, info) != info:
+            return "it keeps changing; sync again when it is at rest"
+        if largest is not None and info.size > largest:
+            return f"the server takes no file over {format_size(largest)}"
+        return next(
+            (why[0] for each in (path, *parents(path)) if len(why := self._clashes.get(each, [])) > 1), None
+        )
+
     async def _send(self, deleted: Sequence[bytes], uploads: Sequence[bytes]) -> bool:
-        files, algorithm = self._folder.files, self._end.algorithm
         for path in uploads:
-            if self._refused.get(path, files[path].info) != files[path].info:
-                self._failed[path] = "it keeps changing; sync again when it is at rest"
+            if why := self._barred(path):
+                self._failed[path] = why
         changes = [self._change(path) for path in (*deleted, *uploads) if path not in self._failed]
         for start in range(0, len(changes), MOST):
             batch = changes[start : start + MOST]
             try:
-                await self._end.apply(batch, self._message)
+                made = await self._end.apply(batch, self._message)
             except (Stale, Clash, Busy) as error:
                 self._refused |= {change.path: change.source.info for change in batch if change.source}
                 self._failed[b"."] = str(error)
+                if isinstance(error, Clash) and error.path:
+                    self._clashes[error.path].append(str(error).rstrip("."))
                 await anyio.sleep(0.2 * isinstance(error, Busy))
                 return False
-            self._memory.note({c.path: c.source and self._folder.base(c.path, algorithm) for c in batch})
+            self._memory.note(
+                {c.path: self._folder.base(c.path, made[c.path]) if c.source else None for c in batch}
+            )
             self.result.uploaded += sum(bool(change.source) for change in batch)
             self.result.deleted_there += sum(not change.source for change in batch)
         return True

@@ -32,6 +32,7 @@ class There(NamedTuple):
     size: int
     mtime_ns: int | None
     mode: int | None
+    lost: bool = False
 
 
 class Step(Enum):
@@ -41,6 +42,8 @@ class Step(Enum):
     DELETE_HERE = "delete here"
     DELETE_THERE = "delete there"
     KEEP_BOTH = "keep both"
+    ROTTEN = "rotten here"
+    VANISHED = "vanished there"
 
 
 def decide(here: Here | None, base: Base | None, there: There | None) -> tuple[Step, bool]:
@@ -51,7 +54,11 @@ def decide(here: Here | None, base: Base | None, there: There | None) -> tuple[S
 
     live = None if there is None or there.deleted else there
     if is_here(live):
-        return Step.NOTHING, False
+        return (Step.UPLOAD if live and live.lost else Step.NOTHING), False
+    if here and base and not is_here(base) and here.info[:2] == base[2:4]:
+        return Step.ROTTEN, False
+    if there is None and is_here(base):
+        return Step.VANISHED, False
     if there is None or (live and live[2:4]) == (base and base[:2]):
         return (Step.UPLOAD if here else Step.DELETE_THERE), False
     if is_here(base):

@@ -74,6 +74,29 @@ async def test_a_batch_that_a_store_fails_is_taken_back(world, operation):
     assert set(world.sound_copies().values()) == {2}
 
 
+async def test_what_a_batch_wrote_before_its_process_died_is_set_aside(world, monkeypatch):
+    async def nothing(*_):
+        pass
+
+    await world.stock()
+    with monkeypatch.context() as dying:
+        dying.setattr(commit._Commit, "_record", lambda *_: 1 / 0)
+        dying.setattr(commit._Commit, "_take_back", nothing)
+        with pytest.raises(ZeroDivisionError):
+            await apply(world, {"a.txt": b"new", "d/b.txt": None, "fresh": b"fresh"})
+    world.sql("UPDATE job SET state = 'running', holder = 'dead', lease_until = 1e12 WHERE kind = 'change'")
+    assert world.held("one")["a.txt"] == b"new"
+    await apply(world, {"other": b"other"})
+    assert world.held("one") == world.held("two") == await world.restored() == FILES | {"other": b"other"}
+    assert (world.quarantined("one"), world.sql("SELECT * FROM intent")) == ([b"fresh", b"new"], [])
+
+
+async def test_an_ingest_does_not_take_another_writers_version_for_its_own(world):
+    await world.stock()
+    await apply(world, {"a.txt": b"omega"})
+    assert (await world.archive.ingest(world.source, "c")).added == 1 and world.held("one") == FILES
+
+
 async def test_of_two_changes_to_one_version_the_second_is_stale(world):
     await world.stock()
     world.faults["one"] = gate = Gate("save")
@@ -133,6 +156,7 @@ async def test_a_purge_leaves_a_version_whole_while_a_store_is_away_and_spares_a
     world.mount("two")
     edit(copy := next((world.root / "two/.archops/versions").glob("*/*")), b"somebody's work")
     assert (await purged(world)).failed == 1 and copy.read_bytes() == b"somebody's work"
+    assert everything(world, "one") == sorted(FILES.values())
     copy.unlink()
     assert (await purged(world)).purged == 1 and (await world.archive.status()).exit_code == 0
 
@@ -142,7 +166,7 @@ def test_a_rebuild_keeps_deletions_and_does_not_miss_what_was_purged(cli, tmp_pa
     cli("store", "add", "one", "one"), cli("store", "add", "two", "two")
     source = write_tree(tmp_path / "in", FILES)
     cli("sync", source, "--collection", "c")
-    cli("backup", "create")
+    cli("token", "create", "bob"), cli("backup", "create")
     (source / "d/b.txt").unlink(), (source / "d/e/c.bin").unlink(), (source / "a.txt").write_text("two")
     cli("sync", source, "--collection", "c", "-m", "tidy")
     assert [s["message"] for s in cli("history", "list", "c")["snapshots"]] == ["tidy", "sync"]
@@ -163,6 +187,7 @@ def test_a_rebuild_keeps_deletions_and_does_not_miss_what_was_purged(cli, tmp_pa
         found = cli(*recovery, "one", "two")
         assert (found["files"], found["versions"], found["forgotten"]) == (2, 2, 0)
         assert cli("audit", "--all")["ok"] == 4
+    assert cli("token", "list")["tokens"][0]["revoked_at"]
     cli("undelete", "c", ".")
     cli("restore", "c", "out")
     assert read_tree(tmp_path / "out") == {"a.txt": b"two", "d/e/c.bin": FILES["d/e/c.bin"]}

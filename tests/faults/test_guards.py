@@ -17,7 +17,7 @@ GUARDS = [
     (1, "core/proofs.py", "values(retiring=True,", "values(retiring=False,", "retiring_copy_no_longer"),
     (1, "core/jobs/queue.py", "_j.id == job_id, _j.holder == holder", "_j.id == job_id", "outlives_its_lease"),
     (1, "core/jobs/driver.py", " in stalled:", " < 0:", "outlives_its_lease"),
-    (1, "core/operations/purge.py", "await _obstacle(batch, store_id)", "None", "store_is_away_and"),
+    (1, "core/operations/purge.py", "if isinstance(why, StoreError):", "if False:", "store_is_away_and"),
     (1, "core/history/changes.py", "change.base not in (None, now) or ", "", "the_second_is_stale"),
     (2, "core/stores.py", "(wanted, estate.present())", "(wanted, [])", "overlaps_another"),
     (2, "core/operations/migrate.py", "if isinstance(seen, Info):", "if False:", "nonce_exposes"),

@@ -11,7 +11,7 @@ _NAMES = (f"user{n}" for n in itertools.count())
 def served(tmp_path_factory):
     """One server for many tests, each of which has users of its own."""
     server = Served(tmp_path_factory.mktemp("served"))
-    server.configure("  single: {copies: 1}", "\nlevels:\n")
+    server.configure("  single: {copies: 1, digest: sha512}", "\nlevels:\n")
     server.configure("server: {largest_upload: 50MB}")
     with server:
         yield server

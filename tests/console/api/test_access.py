@@ -77,7 +77,7 @@ def test_every_route_by_every_kind_of_caller(tmp_path):
                         each in answer.text
                         for each in (SECRET.decode(), file["digest"], file["id"], "hidden")
                     )
-                    assert "table" not in answer.text or "{name}" in route
+                    assert '"table"' not in answer.text or "{name}" in route
                 if answer.status_code == 204:
                     owner.post("/collections/table/undelete", json={"path": "hidden"})
             assert tuple(got) == expected, (method, route)

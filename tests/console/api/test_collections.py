@@ -60,7 +60,7 @@ def test_a_batch_with_one_wrong_change_changes_nothing(served, user):
         (batch(new | {"a/b": b"x"}), 409), (batch(new | {"d": b"x"}), 409), (batch(new | {"new/x": b"x"}), 409),
         (batch(new | {"../x": b"x"}), 400), (batch(new | {"/x": b"x"}), 400), (batch(new)[:-1], 400),
         (batch(new) + b"x", 400), (batch({}), 400), (b"", 400), (b'{"changes": [{"path": "a"}]}', 400),
-        (wrong_digest, 409),
+        (wrong_digest, 409), (b'{"changes": [' + b"{}," * 500_000 + b"{}]}", 413),
         (batch(dict.fromkeys(map(str, range(10_001)))), 400),
     ):  # fmt: skip
         answer = user.post(here, content=body)

@@ -60,6 +60,9 @@ def test_three_servers_survive_one_killed_and_anothers_copy_damaged(tmp_path):
             0,
         ]
 
+        a.cli("backup", "create")
+        assert [site for site in sites if list(site.root.rglob("*.db.gz"))] == [a]
+
         c.stop()
         (
             rot(b.where(files[a]["small"])[0]),

@@ -198,6 +198,9 @@ def test_the_admin_api_tells_how_a_file_is_kept_and_changes_only_that_files_leve
     assert (user.get(other).json()["level"], user.get(url.replace("/admin", "")).content) == ("default", data)
     assert [path.parent.name for path in served.where(data)] == [f"storage@{user.name}@single@archivable"] * 2
 
+    user.put(f"/collections/storage@{user.name}/shares/friend", json={"access": "read"})
+    assert served.client("friend").get(url).status_code == 200
+
     rot(served.where(data)[0])
     job = served.client("admin").put(url, json={"check": True}).json()["job"]
     assert served.cli("jobs", "wait", str(job), code=1)["corrupt"] == 1
@@ -266,7 +269,10 @@ def test_with_a_store_down_nothing_is_half_stored_and_a_killed_server_leaves_not
         url = stored(alice := served.client("alice"), b"first")
         (tmp_path / "two").rename(tmp_path / "away")
         answer = alice.put(url, content=b"second")
-        assert (answer.status_code, '"two" is unreachable' in answer.text) == (503, True)
+        assert (answer.status_code, '"two" is unreachable' in answer.json()["error"]["message"]) == (
+            503,
+            True,
+        )
         assert (served.where(b"second"), alice.get(url).content) == ([], b"first")
         assert ".archops" not in str(served.where(b"first")[-1].relative_to(tmp_path))
         (tmp_path / "one").rename(tmp_path / "gone")

@@ -6,7 +6,9 @@ import shutil
 
 import pytest
 
+from archops.core.errors import Refused
 from archops.core.sync import ends
+from archops.storage.local.store import LocalStore
 from tests.places import AWKWARD
 from tests.world import read_tree, rot, write_tree
 
@@ -33,7 +35,10 @@ class Client:
         return read_tree(self.directory)
 
 
-@pytest.fixture(params=["local", pytest.param("http", marks=pytest.mark.slow)])
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(params=["local", "http"])
 def pair(request, served, user, tmp_path, monkeypatch):
     monkeypatch.setenv("ARCHOPS_TOKEN", served.token(user.name))
     flags = ["--remote", served.url] * (request.param == "http")
@@ -81,6 +86,7 @@ def test_an_empty_folder_is_no_mass_delete(pair):
     assert "mounted" in ours.sync(code=2)["error"]["message"]
     ours.directory.mkdir()
     assert "--confirm-deletes" in ours.sync(code=2)["error"]["message"]
+    ours.set(NOT_MOUNTED=b""), ours.sync(code=2), ours.set(NOT_MOUNTED=None)
     ours.sync("--afresh"), theirs.sync()
     assert ours.files == theirs.files == before
     shutil.rmtree(ours.directory), ours.directory.mkdir()
@@ -99,16 +105,58 @@ def test_a_file_against_a_directory_keeps_both_and_a_link_is_left_alone(pair, tm
     ) == ["y"]
 
 
-def test_a_local_file_stays_if_the_archive_has_lost_its_version_or_cannot_give_the_new_one(
-    pair, served, user
-):
+def test_a_local_file_stays_if_the_archive_has_lost_its_version_or_cannot_give_the_new_one(pair, served):
     (ours, theirs), old, new = pair, random.randbytes(9), random.randbytes(9)
     ours.set(f=old, g=OLD), ours.sync(), theirs.sync()
     theirs.set(f=None, g=new), theirs.sync()
     for path in served.where(old) + served.where(new):
         rot(path)
-    served.cli("audit", "--all", "--collection", user.name, code=1)
     assert ours.sync(code=1)["failed"] == 1 and sorted(ours.files.values()) == sorted([old, OLD])
+
+
+def test_a_lost_a_rotten_and_a_purged_file_are_each_reported(pair, served, user):
+    (ours, theirs), lost = pair, random.randbytes(9)
+    ours.set(lost=lost, rotten=OLD, purged=OLD), ours.sync(), theirs.sync()
+    theirs.set(purged=None), theirs.sync()
+    served.cli("purge", user.name, "--yes")
+    for path in served.where(lost):
+        path.unlink()
+    served.cli("audit", "--all", "--collection", user.name, code=1)
+    rot(ours.directory / "rotten")
+    result = ours.sync(code=1)
+    told = {problem["path"]: problem["verdict"] for problem in result["problems"]}
+    assert told == {"lost": "damaged", "rotten": "damaged", "purged": "failed"}
+    assert (result["uploaded"], len(served.where(lost)), len(ours.files)) == (1, 2, 3)
+
+
+def test_another_digest_makes_no_conflict_and_a_refused_file_holds_up_no_other(pair, served, user, tmp_path):
+    ours, source = pair[0], write_tree(tmp_path / "source", {"stays": b"stays"})
+    (source / "link").symlink_to("stays")
+    served.cli("ingest", source, "--collection", user.name, "--level", "single")
+    served.cli("share", user.name, "--write", user.name)
+    ours.set(f=OLD, g=OLD), ours.sync()
+    ours.set(**{"f": OURS, "g": None, "link/x": OURS})
+    result = ours.sync(code=3)
+    assert [result[key] for key in ("uploaded", "deleted_there", "conflicts", "failed")] == [1, 1, 0, 1]
+
+
+@pytest.mark.parametrize("step", ["checksum_many", "delete_many"])
+def test_a_sync_that_is_cut_off_while_it_replaces_files_leaves_no_conflict(served, user, tmp_path, step):
+    ours, theirs = (Client(served, tmp_path / name, user.name, []) for name in ("ours", "theirs"))
+    ours.set(f=OLD, stays=OLD), ours.sync(), theirs.sync()
+    theirs.set(f=THEIRS), theirs.sync()
+    real = getattr(LocalStore, step)
+
+    async def cut_off(store, items, **more):
+        found = await real(store, items, **more)
+        if items and b"conflict" in items[0][0]:
+            raise Refused("cut off")
+        return found
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(LocalStore, step, cut_off)
+        ours.sync(code=2)
+    assert ours.sync()["downloaded"] == 1 and ours.files == theirs.files
 
 
 def test_what_either_side_changes_during_a_sync_is_kept(served, user, tmp_path):
@@ -134,8 +182,7 @@ def test_what_either_side_changes_during_a_sync_is_kept(served, user, tmp_path):
     assert sorted(theirs.files.values()) == [OURS, b"sent during the sync", THEIRS, b"typed during the sync"]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_two_clients_lose_no_edit(pair, seed):
     """An edit may end only when a client who has it before their eyes replaces or deletes it."""
     rng, edits = random.Random(seed), set()

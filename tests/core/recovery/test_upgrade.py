@@ -37,6 +37,8 @@ def test_an_archive_of_the_first_release_is_upgraded_and_gets_its_manifests(tmp_
     assert "no manifests" in archops("doctor", code=3)["error"]["message"]
     assert sql(home, "SELECT * FROM alembic_version") == [(tables.REVISION,)]
     assert (home / "catalogue.db.revision-0001").exists()
+    told = [(each["added"], each["changed"]) for each in archops("history", "list", "c")["snapshots"]]
+    assert told == [(0, 1), (len(FILES | ODD), 0)]
     archops(*step)
     before = contents(home)
     shutil.rmtree(home)

@@ -38,6 +38,10 @@ def upgrade() -> None:
     )
     op.create_index("ix_tombstone_collection_id", "tombstone", ["collection_id"])
     _table(
+        "intent", ["id"], *_needed(id=_ID, job_id=_WHOLE, collection_id=_WHOLE, path=_BYTES, plain=_BYTES),
+        *_needed(number=_WHOLE, algorithm=_TEXT, digest=_BYTES),
+    )  # fmt: skip
+    _table(
         "token", ["id"], *_needed(id=_TEXT, name=_TEXT, role=_TEXT, created_at=_TIME, expires_at=_TIME),
         sa.Column("revoked_at", _TIME),
     )  # fmt: skip
