@@ -35,6 +35,8 @@ async def digests(
                 _COMMAND % TOOLS[algorithm], input=b"".join(path + b"\0" for path, _ in files), encoding=None,
                 stderr=asyncssh.DEVNULL, request_pty=False,
             )  # fmt: skip
+        except BrokenPipeError:
+            raise Unreachable("hashing on the far host gave up at once, instead of a digest") from None
         except asyncssh.ChannelOpenError as error:
             raise Unreachable(f"the far host runs no command: {scrubbed(error.reason)}") from None
     try:
