@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from archops.core.catalogue import tables
+from tests.core.large import DATA, digests_of
 from tests.core.recovery.losing import ODD, contents
 from tests.processes import archops
 from tests.world import FILES, edit, read_tree, sql, write_tree
@@ -24,7 +25,7 @@ def test_an_archive_of_the_first_release_is_upgraded_and_gets_its_manifests(tmp_
     (old := tmp_path / "release").mkdir()
     subprocess.run(["tar", "-x", "-C", old], input=packed.stdout, check=True)
     release, home = ["env", f"PYTHONPATH={old}/src"], tmp_path / "archive"
-    source = write_tree(tmp_path / "source", FILES | ODD)
+    source = write_tree(tmp_path / "source", FILES | ODD | {"big": DATA})
     os.symlink("a.txt", source / "link")
     archops("init", before=release)
     for store in ("one", "two"):
@@ -38,8 +39,10 @@ def test_an_archive_of_the_first_release_is_upgraded_and_gets_its_manifests(tmp_
     assert sql(home, "SELECT * FROM alembic_version") == [(tables.REVISION,)]
     assert (home / "catalogue.db.revision-0001").exists()
     told = [(each["added"], each["changed"]) for each in archops("history", "list", "c")["snapshots"]]
-    assert told == [(0, 1), (len(FILES | ODD), 0)]
+    assert told == [(0, 1), (len(FILES | ODD) + 1, 0)]
     archops(*step)
+    archops("audit", "--all")
+    assert sql(home, "SELECT digests FROM blocks") == [(b"".join(digests_of(DATA)[1]),)]
     before = contents(home)
     shutil.rmtree(home)
     assert archops("rebuild", tmp_path / "one", tmp_path / "two")["audit"]["ok"] == len(before["copies"])
