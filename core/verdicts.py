@@ -175,7 +175,7 @@ def record(tx: Tx, batch: Batch, findings: Sequence[Finding], *, audit: bool = F
     current = [finding for finding in findings if stamps.get(finding.copy.id) == finding.copy.stamp]
     fine = _fine(tx, batch.run.id if audit else None)
     _locate(tx, batch, [f for f in current if f.verdict and Verdict.CORRUPT in (f.verdict, f.copy.verdict)])
-    routine, newly_bad = [], set()
+    routine, placed, newly_bad = [], [], set()
     for finding in current:
         version, copy, verdict, info, reason, _ = finding
         if verdict == Verdict.OK and reason:
@@ -185,10 +185,17 @@ def record(tx: Tx, batch: Batch, findings: Sequence[Finding], *, audit: bool = F
             _unchecked(tx, finding)
         elif info and verdict == copy.verdict == Verdict.OK and _as_recorded(copy, info):
             routine.append(copy.id)
+        elif (
+            info and verdict == copy.verdict == Verdict.OK and not copy.unreadable
+        ):  # as all are after a rebuild
+            found = {"place": info.place, "mtime_ns": info.mtime_ns, "stamp": copy.stamp + 1}
+            placed.append({"row": copy.id, **fine, **found})
+            tx.touched.add(version.file_id)
         else:
             _changed(tx, finding, fine)
             if verdict != Verdict.OK and copy.verdict == Verdict.OK and not copy.retiring:
                 newly_bad.add(copy.store_id)
+    tx.update(t.copy, placed)
     if routine:
         tx.run(t.copy.update().where(among(_c.id, routine)).values(fine))
     for store_id in newly_bad:
