@@ -97,6 +97,9 @@ def assess(tx: Tx, engine: Engine, down: Mapping[int, str | None], covered: Mapp
     if unread := any(each.unread for each in covered.values()):
         message = "the catalogue was recovered, and counts on copies that have not been read since"
         alerts.append(Alert(severity="warning", message=message, command="archops audit"))
+    if engine.catalogue.frozen:
+        message = "the catalogue is of an earlier archops, and is shown as it was when this began"
+        alerts.append(Alert(severity="warning", message=message, command="archops status"))
     if engine.config_error:
         alerts.append(
             Alert(

@@ -135,7 +135,12 @@ class Transfer:
         failures = await shelving.move(self.batch, target, store, {old: old.private for _, old in shelvers})
         for (landing, _), failure in zip(shelvers, failures, strict=True):
             landing.error = BadName(str(failure)) if isinstance(failure, UNMOVED) else failure
+        copied = [landing for landing in verified() if landing.staged and store.renames_by_copy]
         await pipeline.put_in_place(store, verified())
+        if copied := [landing for landing in copied if landing.done]:
+            await pipeline.read_back(store, copied)
+            spoilt = [landing for landing in copied if isinstance(landing.error, Mismatch)]
+            await self._quarantine(store, [(each, each.key, "its rename changed it") for each in spoilt])
         spare = [each for each in landings if each.staged and each.written and each not in garbled]
         await proofs.discard(store, [landing.staged or b"" for landing in spare])
 

@@ -172,6 +172,8 @@ class Store(ABC):
     """Of `get` and `checksum`, those whose bytes cross a network. Plans count them."""
     sharing: Sharing | None = None
     """Set by a store whose files share chunks."""
+    renames_by_copy = False
+    """Whether a rename may write the bytes anew, unchecked, so that a new copy must be read at its final key."""
     atomic_up_to: float = -1
     """A `save` of up to so many bytes is all or nothing, and so needs no temporary name."""
 

@@ -30,6 +30,9 @@ T = TypeVar("T")
 A = TypeVar("A")
 
 CHUNK = 2 << 20
+LINKS_UNSEEN = (
+    "a link on the far side cannot be told from a directory, so see that none leads into another store"
+)
 UNHELD = "the store cannot hold this name"
 Opened = tuple[Info, bytes | Stream]
 """A file as the server describes it, and its bytes."""

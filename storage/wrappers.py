@@ -33,6 +33,7 @@ class Wrapper(BatchStore):
         super().__init__(inner.spec)
         self.inner, self.sharing = inner, inner.sharing
         self.abilities, self.library, self.atomic_up_to = inner.abilities, inner.library, inner.atomic_up_to
+        self.renames_by_copy = inner.renames_by_copy
         self.egress = inner.egress
 
     async def around(self, operation: str, items: Sequence[Any], call: Call) -> Sequence[Any]:

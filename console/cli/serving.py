@@ -175,7 +175,11 @@ def _told(result: "Synced") -> Iterator[str]:
         for name, count in vars(result).items()
         if name.startswith(("del", "con", "dam", "fail", "skip"))
     }
-    more_words = "".join(f", {count:,} {name.replace('_', ' ')}" for name, count in rest.items() if count)
+    more_words = "".join(
+        f", {count:,} {name.replace('_', ' ').replace('conflicts', 'in conflict')}"
+        for name, count in rest.items()
+        if count
+    )
     yield f"sync: {counted(result.uploaded, 'file')} uploaded, {result.downloaded:,} downloaded{more_words}."
 
 

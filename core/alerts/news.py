@@ -114,6 +114,16 @@ class _Gatherer:
                     at=job.finished_at,
                 )
 
+    def _lost_anew(self, collection: str) -> bool:
+        """One file may have come back while another was lost."""
+        spreads = [
+            each.id for each in browse.FileFilter(collection=collection, health="lost").spreads(self._tx)
+        ]
+        struck = select(_e.id).join(t.file, t.file.c.id == _e.file_id).where(t.file.c.spread_id.in_(spreads))
+        return (
+            self._tx.row(struck.where(*self._new, _e.kind.in_(("corrupt", "missing"))).limit(1)) is not None
+        )
+
     def standing(self, told: Mapping[str, Any]) -> tuple[list[Item], dict[str, Any]]:
         """Loss and lateness are states: they are news when they are worse than as last told."""
         tx, items, lost = self._tx, [], {}
@@ -121,7 +131,7 @@ class _Gatherer:
         for each in browse.collection_facts(tx):
             if each.lost and each.name in mine:
                 lost[each.name] = each.lost
-                if each.lost > told.get("lost", {}).get(each.name, 0):
+                if each.lost > told.get("lost", {}).get(each.name, 0) or self._lost_anew(each.name):
                     some = browse.find(tx, browse.FileFilter(collection=each.name, health="lost"), _EXAMPLES)
                     message = f'{counted(each.lost, "file")} of "{each.name}" lost: no good copy is left'
                     paths = tuple(printable(row.path) for row in some)

@@ -1,6 +1,7 @@
 """The connection to the catalogue. One call is one transaction."""
 
 import sqlite3
+import tempfile
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from pathlib import Path
@@ -14,7 +15,7 @@ from sqlalchemy.exc import DBAPIError
 from sqlalchemy.ext.asyncio import AsyncConnection, create_async_engine
 
 from archops.config.schema import ArchiveSettings
-from archops.core.catalogue import outward, parts, serving  # noqa: F401  (their tables are part of the schema)
+from archops.core.catalogue import outward, parts, serving, sqlite  # noqa: F401  (their tables are part of the schema)
 from archops.core.catalogue import tables as t
 from archops.core.errors import CatalogueError, Refused
 from archops.storage.local.mounts import NETWORK, whereabouts
@@ -64,9 +65,11 @@ def atomically(connection: Connection, work: Callable[[Connection], T], write: b
 class Catalogue:
     """Has one connection that writes and one that reads, so a screen never waits for a job."""
 
+    _scratch: tempfile.TemporaryDirectory[str] | None = None
+
     def __init__(self, path: Path, lock_timeout: float, *, read_only: bool = False) -> None:
         self.path, self.read_only = path, read_only
-        self._lock_timeout = lock_timeout
+        self._file, self._lock_timeout = path, lock_timeout
         self._mode = "ro" if read_only else "rw"
         self._engine = create_async_engine(
             "sqlite+aiosqlite://", async_creator=self._connect, poolclass=NullPool
@@ -75,7 +78,7 @@ class Catalogue:
         self._connections: dict[bool, AsyncConnection] = {}
 
     async def _connect(self) -> aiosqlite.Connection:
-        uri = f"file:{quote_from_bytes(bytes(self.path))}?mode={self._mode}"
+        uri = f"file:{quote_from_bytes(bytes(self._file))}?mode={self._mode}"
         connection = await aiosqlite.connect(uri, uri=True, timeout=self._lock_timeout, isolation_level=None)
         try:
             await connection.executescript(
@@ -143,12 +146,30 @@ class Catalogue:
         if revision > t.REVISION:
             raise Refused(f"the catalogue {self.path} was written by a newer archops. Upgrade archops.")
         if revision < t.REVISION and self.read_only:
-            raise Refused(
-                f"the catalogue {self.path} is of an earlier archops, and --read-only cannot upgrade it.\n"
-                "Run `archops status` once without it."
-            )
-        if revision < t.REVISION:
+            await self._read_from_an_upgraded_copy()
+        elif revision < t.REVISION:
             await self.transact(lambda connection: self._upgrade(connection, revision), write=True)
+
+    async def _read_from_an_upgraded_copy(self) -> None:
+        await self.close()
+        self._scratch = tempfile.TemporaryDirectory(prefix="archops-catalogue-")
+        copy = Catalogue(Path(self._scratch.name, self.path.name), self._lock_timeout)
+        try:
+            await anyio.to_thread.run_sync(sqlite.snapshot, self.path, copy.path)
+            await copy.transact(_migrate, write=True)
+        except OSError as error:
+            raise Refused(
+                f"the catalogue {self.path} is of an earlier archops, and no upgraded copy can be made: {error}.\n"
+                "Run `archops status` once without --read-only."
+            ) from None
+        finally:
+            await copy.close()
+        self._file = copy.path
+
+    @property
+    def frozen(self) -> bool:
+        """Whether it shows a copy, as of its opening."""
+        return self._scratch is not None
 
     def _upgrade(self, connection: Connection, revision: str) -> None:
         backup = self.path.with_name(f"{self.path.name}.revision-{revision}")
@@ -165,6 +186,8 @@ class Catalogue:
         with anyio.CancelScope(shield=True):
             while self._connections:
                 await self._connections.popitem()[1].close()
+        if self._scratch:
+            self._scratch.cleanup()
 
 
 def _migrate(connection: Connection) -> None:

@@ -85,7 +85,10 @@ def fault_in(path: Path) -> str | None:
 def snapshot(path: Path, copy: Path) -> None:
     """Copy a catalogue as of one moment into a single file, while others go on writing. Raise `OSError`."""
     try:
-        with closing(sqlite3.connect(path)) as source, closing(sqlite3.connect(copy)) as target:
+        with (
+            closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True)) as source,
+            closing(sqlite3.connect(copy)) as target,
+        ):
             source.backup(target)
             target.execute("PRAGMA journal_mode=DELETE")
     except sqlite3.Error as error:

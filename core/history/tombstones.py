@@ -21,8 +21,8 @@ def mark(tx: Tx, versions: Sequence[Version]) -> None:
     tx.insert(s.tombstone, [{name: getattr(version, name) for name in names} for version in versions])
 
 
-def forget(tx: Tx, versions: Sequence[Version]) -> None:
-    """Remove versions with their copies' rows, and the files that then have none."""
+def forget(tx: Tx, versions: Sequence[Version], *, notes: bool = True) -> None:
+    """Remove versions with their copies' rows, and the files that then have none, with their `notes`."""
     if not versions:
         return
     tx.settle()
@@ -33,6 +33,7 @@ def forget(tx: Tx, versions: Sequence[Version]) -> None:
     tx.run(t.version.delete().where(among(_v.id, ids)))
     empty: Any = among(_f.id, files) & ~select(_v.id).where(_v.file_id == _f.id).exists()
     spreads.subtract(tx.connection, t.file, empty)
-    tx.run(s.note.delete().where(s.note.c.file_uid.in_(select(_f.uid).where(empty))))
+    if notes:
+        tx.run(s.note.delete().where(s.note.c.file_uid.in_(select(_f.uid).where(empty))))
     tx.run(t.file.delete().where(empty))
     tx.touched.update(files)

@@ -273,7 +273,12 @@ class _Sorting:
             (self.same if trusted and last not in unsettled else doubted).append(last)
         for last, digest in zip(doubted, await self._originals.digests(doubted), strict=True):
             info = looks[last.path]
-            if isinstance(digest, StoreError):
+            if isinstance(digest, Contradicted):
+                taken = (
+                    f"{digest} now, but an earlier ingest may have kept these bytes as version {last.number}"
+                )
+                self.failures.append((last.path, Contradicted(taken)))
+            elif isinstance(digest, StoreError):
                 self.failures.append((last.path, digest))
             elif digest == last.digest:
                 self.same.append(last)

@@ -134,6 +134,13 @@ async def params(
     return found
 
 
+def _astray(held: custody.Custody) -> bool:
+    matched, absent, extra = (
+        next(each, None) for each in (held.checklist.matched(), held.checklist.absent(), held.extras())
+    )
+    return bool(absent and extra and not matched)
+
+
 class Supplied:
     """For one run. `prefix` is what the tree's paths have before the collection's."""
 
@@ -155,6 +162,11 @@ class Supplied:
         held = await custody.load(root, manifest)
         try:
             await held.match(pages, root, prefix)
+            if not held.bag and await anyio.to_thread.run_sync(_astray, held):
+                raise Refused(
+                    "none of the manifest's paths is there, so nothing was taken in. "
+                    "Are they relative to another directory?"
+                )
         except BaseException:
             held.close()
             raise

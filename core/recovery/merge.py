@@ -103,7 +103,8 @@ def _enter_tombstones(tx: Tx, collection_id: int, stories: Sequence[Story]) -> N
     rows = [dict(zip(("path", "number", "digest"), each, strict=True)) for each in sorted(purged)]
     tx.insert(serving.tombstone, [{"collection_id": collection_id, **row} for row in rows])
     here = _f.collection_id == collection_id, among(_f.path, [story.path for story in stories])
-    tombstones.forget(tx, [v for v in load(tx, *here).values() if (v.path, v.number, v.digest) in purged])
+    going = [v for v in load(tx, *here).values() if (v.path, v.number, v.digest) in purged]
+    tombstones.forget(tx, going, notes=False)  # the file may only have moved
 
 
 def _enter_versions(

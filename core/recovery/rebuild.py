@@ -297,6 +297,7 @@ class _Assembly:
     def _end(self, tx: Tx) -> None:
         result, v = self._result, t.version.c
         self._name_the_unread(tx)
+        tx.run(serving.note.delete().where(serving.note.c.file_uid.not_in(select(t.file.c.uid))))
         newest = select(t.file.c.collection_id, func.max(v.created_at)).join(t.version)
         for collection_id, at in tx.rows(newest.group_by(t.file.c.collection_id)):
             tx.set(t.collection, collection_id, changed_at=at)

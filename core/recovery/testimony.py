@@ -1,6 +1,7 @@
 """Gathers what the stores' manifests say, on disk, and hands it out a file at a time."""
 
 import json
+import re
 import sqlite3
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -11,8 +12,9 @@ from archops.config.schema import StoreSettings
 from archops.core.errors import Refused
 from archops.core.recovery import segment
 from archops.core.recovery.segment import Record, get_name
-from archops.storage.contract import Store
+from archops.storage.contract import Ability, Store
 from archops.storage.errors import StoreError
+from archops.storage.layout import LISTS
 
 
 @dataclass
@@ -45,6 +47,13 @@ class Said(NamedTuple):
     segment: int
     serial: int
     record: Record
+
+
+async def _last_listed(store: Store) -> int:
+    """A checksum list is named after a segment, which so is known to have existed."""
+    pages = [page async for page in store.entries(LISTS)] if Ability.LIST in store.abilities else []
+    names = (re.match(rb"\d{9}(?=-)", entry.key[len(LISTS) + 1 :]) for page in pages for entry in page)
+    return max((int(name[0]) for name in names if name), default=0)
 
 
 class Testimony:
@@ -82,6 +91,8 @@ class Testimony:
                     whole.add(number)
                 else:
                     wrong[number] = "it belongs to another store"
+            listed = await _last_listed(witness.store)
+            self.heads[witness.uid] = max(self.heads.get(witness.uid, 0), listed)
         except segment.Newer:
             raise Refused(
                 f"the manifests in {witness.location} are of a newer archops. Upgrade archops."

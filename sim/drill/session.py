@@ -71,7 +71,7 @@ class Window(Engine):
         self._session = session
 
     def __getattr__(self, name: str) -> Any:
-        if name not in ("config", "config_error", "presence", "clock", "pace", "directory"):
+        if name not in ("config", "config_error", "catalogue", "presence", "clock", "pace", "directory"):
             raise AttributeError(name)
         return getattr(self._session.drill.world.engine, name)
 

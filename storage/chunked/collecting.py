@@ -18,7 +18,7 @@ from archops.storage.chunked.reading import ABSENT, UNREADABLE
 from archops.storage.chunked.recipe import Recipe, place_of
 from archops.storage.contract import Entry, Key, Kind
 from archops.storage.errors import StoreError
-from archops.storage.layout import PARTIAL, PRIVATE, QUARANTINE
+from archops.storage.layout import PARTIAL, PRIVATE, QUARANTINE, RECORDS
 from archops.storage.local import streams
 from archops.storage.local.syscalls import Root, write_all
 from archops.storage.names import printable
@@ -92,7 +92,7 @@ class Collector:
                 if error.errno not in UNREADABLE:
                     raise
                 fault = f"cannot be read ({error.strerror})"
-            if fault and not key.startswith((QUARANTINE + b"/", PARTIAL + b"/")):
+            if fault and not key.startswith((QUARANTINE + b"/", PARTIAL + b"/", *RECORDS)):
                 raise StoreError(
                     f"{printable(place_of(key))} {fault}, so it is not known which chunks it needs; "
                     "audit and repair the store"

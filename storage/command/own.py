@@ -36,6 +36,8 @@ def _info(program: str, fields: dict[str, Any]) -> Info:
 
 
 class OwnStore(SiteStore):
+    renames_by_copy = True
+
     def __init__(self, spec: Spec, options: Options) -> None:
         super().__init__(spec, spec.location)
         self._commands = {name: words for name in OPTIONS if (words := options.command(name))}

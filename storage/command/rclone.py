@@ -14,7 +14,7 @@ from archops.storage.errors import BadName, StoreError
 from archops.storage.local.syscalls import LARGE
 from archops.storage.options import scrubbed
 from archops.storage.programs import Failed, Outcome, Word
-from archops.storage.remote import is_text, withheld
+from archops.storage.remote import above, is_text, withheld
 
 _NO_DIRECTORY = 3
 """rclone's exit code for it."""
@@ -47,6 +47,7 @@ def _row(line: bytes) -> tuple[Key, Info] | None:
 
 class RcloneStore(SiteStore):
     abilities = frozenset({Ability.LIST, Ability.RENAME})
+    renames_by_copy = True
     atomic_up_to = LARGE  # `rclone copy` gives a file its name only once it is whole
 
     def __init__(self, spec: Spec, program: list[str]) -> None:
@@ -55,7 +56,7 @@ class RcloneStore(SiteStore):
                 "the location must look like remote:path, with a remote from rclone's configuration"
             )
         super().__init__(spec, spec.location)
-        self._program = [*program, "--retries=1", "--ask-password=false"]
+        self._program = [*program, "--retries=1", "--ask-password=false", "--no-unicode-normalization"]
         self._top = spec.location + "/" * (not spec.location.endswith((":", "/")))
 
     def _path(self, key: Key) -> bytes:
@@ -93,7 +94,12 @@ class RcloneStore(SiteStore):
         for key in keys:
             if b"/" not in key and key not in found and await self._is_folder(key):  # a collection
                 found[key] = Info(0, kind=Kind.DIRECTORY)
-        return [found.get(key) for key in keys]
+        return [None if self._through_a_link(key) else found.get(key) for key in keys]
+
+    def _through_a_link(self, key: Key) -> bool:
+        """Known only for a path on this host."""
+        parents = above(os.fsdecode(key)) if self._top.startswith("/") else ()
+        return any(os.path.islink(self._top + parent) for parent in parents if parent)
 
     async def _fetch(self, files: Sequence[File]) -> Sequence[bytes | StoreError]:
         with programs.scratch() as folder:

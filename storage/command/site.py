@@ -18,6 +18,7 @@ from archops.storage.layout import PARTIAL
 from archops.storage.local.syscalls import LARGE
 from archops.storage.programs import Failed, Word, patience, started
 from archops.storage.remote import (
+    LINKS_UNSEEN,
     UNHELD,
     PickyStore,
     above,
@@ -280,4 +281,7 @@ class SiteStore(PickyStore):
         return [start + each for each in above(path) if start + each]
 
     async def cautions(self) -> Sequence[str]:
-        return ["a copy is as durable as the site's programs make it, and is read back through their caches"]
+        return [
+            "a copy is as durable as the site's programs make it, and is read back through their caches",
+            LINKS_UNSEEN,
+        ]

@@ -234,9 +234,13 @@ class S3Store(RemoteStore):
             # Only a fresh write goes into a cold class unread: its source still has the bytes.
             settings = self._settings(new, {**head.get("Metadata", {}), **_stamp(info.mtime_ns)}, staged)
             await uploads.copy(self._bucket, self._name(old), self._name(new), info.size, settings)
-            there = await self._present(new)
-            unreadable = staged and not _online(there)
-            if there["ContentLength"] != info.size or not (unreadable or await self._alike(old, new)):
+            try:
+                there = await self._present(new)
+                unreadable = staged and not _online(there)
+                whole = there["ContentLength"] == info.size and (unreadable or await self._alike(old, new))
+            except NotFound:  # which a caller would take for: there was nothing to move
+                raise StoreError("the server does not show its copy of it under the new name") from None
+            if not whole:
                 await self._remove(new, there)
                 raise StoreError("the server's copy of it under the new name differs")
         await self._remove(old, head)

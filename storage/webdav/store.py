@@ -16,6 +16,7 @@ from archops.storage.local.syscalls import LARGE
 from archops.storage.options import Options, url
 from archops.storage.remote import (
     CHUNK,
+    LINKS_UNSEEN,
     UNHELD,
     Opened,
     RemoteStore,
@@ -272,6 +273,7 @@ class WebdavStore(RemoteStore):
 
     async def cautions(self) -> Sequence[str]:
         found = ["WebDAV has no flush, so a power cut on the server can lose copies that were just verified"]
+        found.append(LINKS_UNSEEN)
         near = self._server.host == "localhost"
         with suppress(ValueError):
             near = ipaddress.ip_address(self._server.host).is_loopback

@@ -79,6 +79,18 @@ async def test_a_failed_delivery_is_tried_again_after_a_pause_and_a_restart(worl
     )
 
 
+async def test_a_loss_is_told_though_another_lost_file_came_back(world):
+    await contacts(world, ops=appender(log := world.root / "told") | {"about": ["lost"]})
+    await world.stock()
+    await sending.send_all(world.engine)
+    for names in (["a.txt"], ["a.txt", "d/b.txt"]):
+        for path in (world.at(store, name) for store in ("one", "two") for name in names):
+            rot(path)
+        await world.archive.audit(all=True)
+        await sending.send_all(world.engine)
+    assert topics(log) == [["lost"], ["lost"]]
+
+
 async def test_each_kind_of_trouble_is_told_once(world):
     await contacts(world, ops=appender(log := world.root / "told"))
     await world.stock({f"f{n}": b"%d" % n for n in range(10)})

@@ -93,9 +93,8 @@ async def test_an_older_catalogue_is_backed_up_before_its_upgrade(world, monkeyp
     await world.stock()
     name = f"catalogue.db.revision-{tables.REVISION}"
     monkeypatch.setattr(tables, "REVISION", "9999")
-    with pytest.raises(Refused, match="cannot upgrade"):
-        async with Archive.open(world.home, read_only=True):
-            pass
+    async with Archive.open(world.home, read_only=True) as archive:
+        assert (await archive.status()).healthy == 3 and not (world.home / name).exists()
     await world.open()
     backup = sqlite3.connect(world.home / name)
     assert backup.execute("SELECT count(*) FROM copy").fetchone() == (6,)

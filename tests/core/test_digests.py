@@ -132,3 +132,11 @@ async def test_a_new_algorithm_is_taken_only_in_a_read_that_confirms_the_old(wor
     rot(world.at("one", "large"))
     assert (await world.archive.audit(all=True)).corrupt == 2
     assert further(world) == digests(sound, "sha512")
+
+
+async def test_a_manifest_of_another_directory_lets_nothing_in_unchecked(world):
+    await world.add("one", "two")
+    sums = manifest(world, {f"elsewhere/{n}": data for n, data in enumerate(FILES.values())}, "md5")
+    with pytest.raises(Refused, match="relative to another directory"):
+        await world.archive.ingest(write_tree(world.source, FILES), "c", manifest=sums)
+    assert world.held("one") == {}

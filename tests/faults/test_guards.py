@@ -47,6 +47,7 @@ GUARDS = [
     (3, "storage/chunked/chunks.py", " and answer[0] == bytes.fromhex(", " and bytes.fromhex(", "never_adopts_a_bad"),
     (4, "core/damage.py", "if not common(", "if True or not common(", "leaves_another_alone"),
     (6, "core/digests.py", "if own == ask.digest and ask.block:", "if ask.block:", "never_taken_from_a_damaged"),
+    (3, "core/transfer.py", "landing.staged and store.renames_by_copy", "False", "cuts_a_file_short"),
     (3, "core/history/commit.py", "if batch.estate.shortfall(", "if False and (", "store_fails_is_taken_back"),
     (4, "core/proofs.py", " if reading.digest == kept.get(key)]", "]", "changes_during_a_sync"),
     (4, "core/sync/run.py", "and not self._confirmed:", "and False:", "is_no_mass_delete"),

@@ -209,3 +209,15 @@ def test_the_plug_in_of_the_manual_installs_and_takes_a_migration(cli, tmp_path,
         assert cli("migrate", *ends, "--yes")["moved"] == len(AWKWARD)
     cli("restore", "c", "out")
     assert read_tree(tmp_path / "out") == read_tree(tmp_path / "source")
+
+
+@slow
+def test_a_rename_that_cuts_a_file_short_lets_no_delete_through(cli, tmp_path, site):
+    cli("init", "--copies", "1")
+    cli("store", "add", "disk", "disk")
+    cli("ingest", write_tree(tmp_path / "source", FILES), "--collection", "c")
+    site.install("halving", f'#!/bin/sh\nsite-store rename "$@" && truncate -c -s 2 {site.root}/c/a.txt\n')
+    cli("store", "add", "far", *flags(site.place("own"), rename="halving"))
+    result = cli("migrate", "disk", "far", "--yes", code=3)
+    assert (result["moved"], result["failed"], read_tree(tmp_path / "disk/c")) == (2, 1, {"a.txt": b"alpha"})
+    assert list(read_tree(site.root / ".archops/quarantine").values()) == [b"al"]

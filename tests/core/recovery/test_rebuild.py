@@ -181,3 +181,11 @@ async def test_a_store_that_has_lost_its_marker_still_tells_and_is_trusted_only_
     assert (contents(world.home), (await world.archive.audit()).unchecked) == (before, len(FILES))
     marker.write_text(gap.partition("there holds: ")[2])
     assert (await world.archive.audit()).exit_code == 0
+
+
+async def test_a_checksum_list_gives_away_that_the_last_segment_is_gone(world):
+    await world.levels("default: {copies: 1}")
+    await world.stock(stores=["one"])
+    await world.archive.ingest(write_tree(world.source, {"late": b"late"}), "c")
+    world.at("one", "late").unlink(), max(segments(world, "one")).unlink()
+    assert "end at segment 1 of at least 2" in (await lose_and_rebuild(world, "one")).gaps[0]

@@ -33,6 +33,11 @@ def test_an_archive_of_the_first_release_is_upgraded_and_gets_its_manifests(tmp_
     archops("ingest", source, "--collection", "c", before=release)
     edit(source / "a.txt", b"second")
     archops("ingest", source, "--collection", "c", before=release)
+    seen = archops("--read-only", "status")
+    assert (
+        seen["healthy"] == seen["files"] == len(read_tree(source))
+        and "earlier archops" in seen["alerts"][0]["message"]
+    )
     assert sql(home, "SELECT * FROM alembic_version") == [("0001",)]
 
     assert "no manifests" in archops("doctor", code=3)["error"]["message"]
