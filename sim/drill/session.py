@@ -22,8 +22,9 @@ from archops.sim.drill.drill import Drill
 from archops.sim.drill.outcome import Outcome, Sample
 from archops.sim.drill.play import Play
 from archops.sim.stores.tape import SimTape
-from archops.storage.contract import Space
+from archops.storage.contract import Space, Store
 from archops.storage.errors import Unreachable
+from archops.storage.wrappers import ReadOnlyStore
 
 T = TypeVar("T")
 
@@ -77,6 +78,10 @@ class Window(Engine):
 
     async def read(self, work: Callable[[Tx], T]) -> T:
         return await self._session.call(lambda: self._session.drill.read(work))
+
+    def store(self, view: StoreView) -> Store:
+        """For what its back end declares, such as drives."""
+        return ReadOnlyStore(self._session.drill.world.engine.store(view))
 
     async def refresh(self) -> None:
         """The drill's own engine keeps up with its configuration."""

@@ -203,6 +203,7 @@ def test_help_loads_neither_the_catalogue_nor_the_console():
     assert not {"sqlmodel", "sqlalchemy", "textual", "pydantic", "numpy"} & set(loaded)
 
 
+@pytest.mark.slow
 def test_the_demo_runs_the_cycle_without_a_terminal(cli, tmp_path):
     result = cli("demo", "--dir", "demo")
     assert [step["exit_code"] for step in result["steps"]] == [0, 0, 0, 1, 0, 0, 0, 0, 0]

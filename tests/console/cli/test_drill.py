@@ -144,6 +144,7 @@ async def test_a_drill_opens_no_real_store_and_writes_to_no_real_catalogue(world
     assert state() == before
 
 
+@pytest.mark.slow
 async def test_a_twin_has_the_archives_stores_and_levels_and_replays_its_incident(world):
     await world.levels("default: {copies: 2, audit: {every: 90d}}")
     await world.stock({f"f{n}": b"%d" % n * 2000 for n in range(10)})

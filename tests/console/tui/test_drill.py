@@ -48,6 +48,14 @@ async def test_a_trainee_plays_with_the_ordinary_keys_and_the_replay_seeks():
     assert len(results.load()[0]) == 1
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("keys", ["2 enter", "2 a", "2 m enter", "3 enter", "4", "5", "6 enter", "6 h", "7"])
+async def test_the_ordinary_screens_and_dialogs_open_in_a_drill(keys):
+    async with on_screen(play(SMALL)) as (console, _):
+        before = await console.press("escape")
+        assert await console.press(*keys.split()) != before
+
+
 async def test_an_instructor_strikes_by_key_in_the_sandbox_only():
     async with on_screen(play(SMALL.partition("timeline")[0] + "sandbox: true")) as (console, session):
         await console.press("escape", "F", "enter", "down", "down", "=3", "enter", "enter")

@@ -75,12 +75,14 @@ def test_screen(picture, page, scene, size):
 
 @pytest.mark.parametrize("size", [SMALL, WIDE])
 @pytest.mark.parametrize("dialog", DIALOGS)
+@pytest.mark.slow
 def test_dialog(picture, dialog, size):
     assert picture("damaged", DIALOGS[dialog], size)
 
 
 @pytest.mark.parametrize("size", [SMALL, WIDE])
 @pytest.mark.parametrize("keys", ["T", "5 l", "2 x"], ids=["trim", "release", "clear"])
+@pytest.mark.slow
 def test_decision(picture, keys, size):
     assert picture("awaiting", keys, size)
 

@@ -1,5 +1,7 @@
 import re
 
+import pytest
+
 from tests.conftest import ARCHOPS
 from tests.processes import archops, wait_for_workers
 from tests.terminal import Terminal
@@ -8,6 +10,7 @@ from tests.world import read_tree, write_tree
 FILES = {f"d/f{n}": b"%03d" % n * 1000 for n in range(40)}
 
 
+@pytest.mark.slow
 def test_from_no_archive_to_a_finished_migration_across_a_dropped_connection(tmp_path):
     write_tree(tmp_path / "source", FILES)
     try:

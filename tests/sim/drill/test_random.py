@@ -6,7 +6,7 @@ import pytest
 
 from tests.sim.drill.playing import SOAK, random_drill, run
 
-_SEEDS = [pytest.param(n, marks=[pytest.mark.slow] * (n >= 4)) for n in range(1000 if SOAK else 48)]
+_SEEDS = [pytest.param(n, marks=[pytest.mark.slow] * (n >= 2)) for n in range(1000 if SOAK else 48)]
 
 
 @pytest.mark.parametrize("seed", _SEEDS)
