@@ -4,7 +4,7 @@ format: {format}
 id: {id}   # ties the stores and the catalogue to this archive; never change it
 {name}
 
-# The catalogue is catalogue.db in this directory unless named here. It must be on a local disk.
+# The catalogue is catalogue.db in this directory unless named here: a file on a local disk, or PostgreSQL.
 {catalogue}
 
 # A level is the policy of a collection. Choose one with: archops ingest --level NAME

@@ -83,6 +83,11 @@ def archive_text(archive_id: str, name: str, copies: int, catalogue: str | None)
     )
 
 
+def with_catalogue(text: str, url: str) -> str:
+    """The text of an archive.yaml that names this catalogue. Its comments are kept."""
+    return _replace(text, "catalogue", _dump({"catalogue": url}))
+
+
 def store_text(fields: Mapping[str, Any], before: str = "") -> str:
     """A store's file with `fields` set; None removes a key. Other lines and comments are kept.
 

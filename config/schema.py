@@ -123,6 +123,7 @@ class WorkerSettings(Section):
     retry_after: Duration = 60
     retry_at_most_every: Duration = 6 * units.HOUR
     jobs: int = Field(default=4, ge=1, le=64)
+    lease: Annotated[Patience, Field(ge=3)] | None = None
 
 
 Topic = Annotated[
@@ -215,6 +216,10 @@ class Server(Section):
     largest_upload: Size | None = None
     timeout: Patience = 120
     oidc: OpenID | None = None
+
+
+def on_a_server(catalogue: str | None) -> bool:
+    return (catalogue or "").startswith(("postgresql://", "postgres://", "postgresql+psycopg://"))
 
 
 class ArchiveSettings(Section):

@@ -40,13 +40,13 @@ async def report(engine: Engine) -> list[str]:
 class Chores:
     """Each runs in a task of its own, so that a store or a contact that hangs delays no other.
 
-    With `stores`, only theirs; with `reports_only`, nothing that touches a store.
+    Only those of the stores that it `tends`; with `reports_only`, nothing that touches a store.
     """
 
     def __init__(
-        self, engine: Engine, stores: Sequence[str], reports_only: bool, wake: Callable[[], None]
+        self, engine: Engine, tends: Callable[[StoreView], bool], reports_only: bool, wake: Callable[[], None]
     ) -> None:
-        self._engine, self._stores, self._reports_only, self._wake = engine, stores, reports_only, wake
+        self._engine, self._tends, self._reports_only, self._wake = engine, tends, reports_only, wake
         self.running: set[str] = set()
         self.failed: dict[str, float] = {}
         """The pause that each is given after its last failure."""
@@ -73,7 +73,7 @@ class Chores:
             yield "metrics", partial(self._metrics, settings.file, settings.every)
 
     def _upkeep(self, tx: Tx) -> Iterator[Chore]:
-        mine = [view.id for view in tx.estate.present() if not self._stores or view.name in self._stores]
+        mine = [view.id for view in tx.estate.present() if self._tends(view)]
         if stores := [store_id for store_id in backups.due(tx) if store_id in mine]:
             yield "backup", partial(self._back_up, stores)
         alive = self._engine.presence.alive

@@ -18,6 +18,7 @@ from archops.core.catalogue.transaction import Tx
 from archops.core.engine import Engine
 from archops.core.errors import ArchopsError, BadConfig, NoArchive, Refused
 from archops.core.estate import StoreView
+from archops.core.fleet.roll import Elsewhere
 from archops.core.jobs.dispatch import worker_alive
 from archops.core.recovery import backlog, backups
 from archops.core.recovery.backlog import Standing
@@ -43,7 +44,9 @@ async def examine(directory: Path, around: Surroundings, read_only: bool) -> tup
     """Give the findings and the exit code: that of `status`, or 3 if anything else is in error."""
     try:
         async with Engine.open(directory, around, read_only=read_only) as engine:
-            if fault := await anyio.to_thread.run_sync(sqlite.fault_in, engine.catalogue.path):
+            if (path := engine.catalogue.path) and (
+                fault := await anyio.to_thread.run_sync(sqlite.fault_in, path)
+            ):
                 advice = "archops backup restore --replace, or else: archops rebuild --replace"
                 return [Finding("catalogue", "error", f"it is damaged: {fault}", advice)], 3
             return await _examine(engine)
@@ -63,6 +66,7 @@ async def _examine(engine: Engine) -> tuple[list[Finding], int]:
         lambda tx: [*_or_fine("configuration", _configuration(tx)), *_catalogue(tx, engine)]
     )
     down = {store.name for store in now.stores if store.state in ("unreachable", "offline")}
+    far = {view.name for view in (await engine.estate()).present() if not engine.reached.get(view.id)}
     standings = await engine.read(backlog.standings)
     by_store: dict[int, list[Finding]] = {store_id: [] for store_id in standings}
 
@@ -74,7 +78,7 @@ async def _examine(engine: Engine) -> tuple[list[Finding], int]:
     summary = f"{counted(now.files, 'file')}, {now.healthy:,} healthy"
     findings += [Finding("status", each.severity, each.message, each.command) for each in now.alerts]
     findings += [] if now.alerts else [Finding("status", "ok", summary)]
-    findings += await _backups(engine, down)
+    findings += await _backups(engine, down | far)
     findings += await engine.read(lambda tx: [*_worker(tx, engine), *_reporting(tx)])
     return findings, now.exit_code or 3 * any(each.outcome == "error" for each in findings)
 
@@ -126,7 +130,16 @@ def _configuration(tx: Tx) -> Iterator[tuple[str, str, str]]:
 
 
 def _catalogue(tx: Tx, engine: Engine) -> Iterator[Finding]:
-    path = engine.catalogue.path
+    if not (path := engine.catalogue.path):
+        version, size, flushes = tx.connection.exec_driver_sql(
+            "SELECT current_setting('server_version'), pg_database_size(current_database()), current_setting('fsync')"
+        ).one()
+        yield Finding("catalogue", "ok", f"PostgreSQL {version.split()[0]} answers ({format_size(size)})")
+        if flushes != "on":
+            yield Finding(
+                "catalogue", "error", "PostgreSQL does not flush what it commits", "set `fsync = on`"
+            )
+        return
     size, free = path.stat().st_size, shutil.disk_usage(path.parent).free
     yield Finding("catalogue", "ok", f"it passed SQLite's integrity check ({format_size(size)})")
     if free < max(2 * size, 100 << 20):
@@ -194,6 +207,8 @@ async def _read_manifests(engine: Engine, standing: Standing, view: StoreView, a
             return Finding(area, "error", f"its manifests are damaged: {faults[0]}", mend)
     except NeedsRecall:
         return unread
+    except Elsewhere as far:
+        return Finding(area, "warning", f"its manifests were not read: {far}", "run this there too")
     except StoreError as error:
         return Finding(
             area, "error", f"its manifests could not be checked: {error}", f"archops store test {view.name}"

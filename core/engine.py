@@ -1,10 +1,13 @@
 """An open archive: its configuration, its catalogue and its stores."""
 
+import dataclasses
 import os
+import tempfile
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
+from functools import cached_property
 from pathlib import Path
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import anyio
 from sqlalchemy import Connection
@@ -13,10 +16,11 @@ from archops.config import files
 from archops.config.document import ConfigError
 from archops.config.files import Config
 from archops.core.catalogue import tables as t
-from archops.core.catalogue.database import Catalogue, locate
+from archops.core.catalogue.database import catalogue_at
 from archops.core.catalogue.transaction import Tx
-from archops.core.errors import BadConfig, NoArchive, Refused
+from archops.core.errors import BadConfig, NoArchive, Passing, Refused
 from archops.core.estate import Estate, Mode, StoreView
+from archops.core.fleet import hosts, roll
 from archops.core.surroundings import Surroundings
 from archops.core.tasks import together
 from archops.storage.contract import Space, Spec, Store
@@ -25,30 +29,36 @@ from archops.storage.names import printable
 from archops.storage.registry import type_of
 from archops.storage.wrappers import RateLimited, ReadOnlyStore, Retrying
 
+if TYPE_CHECKING:
+    from archops.core.fleet.courier import Courier
+
 T = TypeVar("T")
+
+_SHARED_LEASE = 30.0
+"""Shorter than the usual one: only its end tells other hosts that a process has stopped."""
 
 
 async def create(directory: Path, copies: int, catalogue_url: str | None, around: Surroundings) -> None:
     """Make a new archive. archive.yaml comes last, so a half-made archive is none."""
     if not 1 <= copies <= 32:
         raise Refused(f"copies must be from 1 to 32, not {copies}.")
-    path = locate(directory, catalogue_url)
-    for existing in (directory / files.ARCHIVE_FILE, path):
-        if os.path.lexists(existing):
+    catalogue = catalogue_at(directory, catalogue_url)
+    for existing in (directory / files.ARCHIVE_FILE, catalogue.path):
+        if existing and os.path.lexists(existing):
             raise Refused(f"{existing} exists already, and was left alone. Choose another directory with -A.")
     archive_id = around.new_id()
-    catalogue = Catalogue(path, 15)
     try:
         try:
             directory.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=directory).close()  # before a database is filled, which is not undone
             await catalogue.create(archive_id)
         finally:
             await catalogue.close()
         text = files.archive_text(archive_id, printable(directory.name) or "archive", copies, catalogue_url)
         files.write(directory / files.ARCHIVE_FILE, text)
     except BaseException as error:
-        if path.is_file():
-            path.unlink()
+        if catalogue.path and catalogue.path.is_file():
+            catalogue.path.unlink()
         if isinstance(error, OSError):
             raise Refused(
                 f"cannot make an archive in {directory}: {error.strerror}. Choose another with -A."
@@ -64,6 +74,13 @@ def _load(directory: Path) -> Config:
 
 
 class Engine:
+    host: str | None = None
+    """Its id, if the catalogue is shared."""
+    worker: str | None = None
+    """The one that runs in this process."""
+    out_of_step: str | None = None
+    """Why it may do nothing: another host has put another configuration in force."""
+
     def __init__(self, directory: Path, around: Surroundings, read_only: bool) -> None:
         try:
             (directory / files.ARCHIVE_FILE).lstat()
@@ -82,29 +99,80 @@ class Engine:
         """Why a changed configuration was not taken up; the last good one stays in force."""
         self.catalogue = around.open_catalogue(directory, self.config.archive, read_only)
         self.presence = around.presence(directory / "run")
+        lease = self.config.archive.worker.lease
+        if self.catalogue.shared:
+            self.host, lease = hosts.identity(directory), lease or min(self.pace.lease, _SHARED_LEASE)
+            self.presence = hosts.OnThisHost(self.presence, self.host)
+        self.pace = dataclasses.replace(self.pace, lease=lease or self.pace.lease)
         self._stores: dict[object, Store] = {}
+        self.reached: dict[int, bool] = {}
+        """By store: whether it answered this process's last probe."""
 
     @classmethod
     @asynccontextmanager
     async def open(
-        cls, directory: Path, around: Surroundings | None = None, *, read_only: bool = False
+        cls,
+        directory: Path,
+        around: Surroundings | None = None,
+        *,
+        read_only: bool = False,
+        lead: bool = False,
     ) -> AsyncIterator["Engine"]:
+        """With `lead`, this host's configuration becomes the one in force."""
         engine = cls(Path(os.path.abspath(directory)), around or Surroundings(), read_only)
         try:
             await engine.catalogue.check(engine.config.archive.id)
+            await engine._join(lead)
             await engine._enrol_stores()
             yield engine
         finally:
             with anyio.move_on_after(10, shield=True):
                 for store in engine._stores.values():
                     await store.close()
+            if "courier" in vars(engine):
+                await engine.courier.close()
             await engine.catalogue.close()
+
+    @cached_property
+    def courier(self) -> "Courier":
+        from archops.core.fleet.courier import Courier
+
+        return Courier(self.catalogue.name, self.pace.lease)
+
+    def new_holder(self) -> str:
+        return self.around.new_id() + (hosts.AT + self.host if self.host else "")
+
+    async def _join(self, lead: bool) -> None:
+        if not self.host:
+            return
+        await self._keep_in_step(lead)
+        if self.out_of_step:
+            raise BadConfig(self.out_of_step)
+        if not self.read_only and await self.read(lambda tx: bool(hosts.dead(tx, self.presence))):
+            await self.write(lambda tx: hosts.bury(tx, hosts.dead(tx, self.presence)))
+
+    async def _keep_in_step(self, lead: bool = False) -> None:
+        def fall_in(tx: Tx) -> bool:
+            stale = files.fingerprint(self.directory) != self._fingerprint or self.config_error
+            return not stale and hosts.fall_in(tx, self.directory, lead=lead)
+
+        mine, (in_force, last) = hosts.policy(self.config), await self.read(hosts.standing)
+        fine = in_force in (mine, None)
+        if not self.read_only and (in_force, last) != (mine, mine) and (fine or lead or in_force == last):
+            fine = await self.write(fall_in) or fine
+        fine |= self.read_only and in_force == last
+        self.out_of_step = None if fine else await self.read(hosts.out_of_step)
+
+    def must_be_in_step(self) -> None:
+        if self.out_of_step:
+            raise Passing(self.out_of_step)
 
     def in_tx(
         self, work: Callable[[Tx], T], actor: str | None = None, job_id: int | None = None
     ) -> Callable[[Connection], T]:
         def whole(connection: Connection) -> T:
             tx = Tx(connection, self.config, self.clock.now(), actor or self.around.actor, job_id)
+            tx.host = self.host
             result = work(tx)
             tx.settle()
             return result
@@ -127,16 +195,24 @@ class Engine:
 
     async def refresh(self) -> None:
         """Take up changed configuration files."""
-        if (found := files.fingerprint(self.directory)) == self._fingerprint:
-            return
-        before = self.config
-        try:
-            self.config = _load(self.directory)
-            await self._enrol_stores()
-            self.config_error = None
-        except BadConfig as error:
-            self.config, self.config_error = before, str(error)
-        self._fingerprint = found
+        if (found := files.fingerprint(self.directory)) != self._fingerprint:
+            before, seen = self.config, self._fingerprint
+            try:
+                self.config, self.config_error, self._fingerprint = _load(self.directory), None, found
+                if self.config.archive.catalogue != before.archive.catalogue:
+                    raise BadConfig("archive.yaml names another catalogue now. Start this program again.")
+                await self.estate()  # it must have the level of every collection
+                if self.host:
+                    await self._keep_in_step()
+                if not self.out_of_step:
+                    await self._enrol_stores()
+            except BadConfig as error:
+                self.config, self.config_error, self._fingerprint = before, str(error), found
+            except BaseException:
+                self.config, self._fingerprint = before, seen
+                raise
+        elif self.host:
+            await self._keep_in_step()
 
     async def _enrol_stores(self) -> None:
         """Give each configured store its row in the catalogue."""
@@ -188,6 +264,10 @@ class Engine:
                 answer = await self.store(view).probe()
             except Unreachable as error:
                 answer = error
+        self.reached[view.id] = not isinstance(answer, Unreachable)
+        unseen = self.host and isinstance(answer, Unreachable) and not view.closed
+        if unseen and (far := await self.read(lambda tx: roll.elsewhere(tx, view.id))):
+            return far
         reason = str(answer) if isinstance(answer, Unreachable) else None
         space = answer if isinstance(answer, Space) else None
         drifted = space and (view.free is None or abs(space.free - view.free) > space.total / 200)
@@ -213,7 +293,11 @@ class Engine:
 
         async def one(view: StoreView) -> None:
             answer = await self.probe(view)
-            down[view.id] = str(answer) if isinstance(answer, Unreachable) else None
+            down[view.id] = (
+                str(answer)
+                if isinstance(answer, Unreachable) and not isinstance(answer, roll.Elsewhere)
+                else None
+            )
 
         await together([one(view) for view in (await self.estate()).present()])
         return down

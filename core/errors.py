@@ -66,6 +66,14 @@ class CatalogueError(ArchopsError):
     code = "catalogue"
 
 
+class Passing(ArchopsError):
+    """It stopped a job through no fault of the job, which goes back to the queue."""
+
+
+class CatalogueLost(CatalogueError, Passing):
+    """The connection broke in a transaction, which may or may not have been committed."""
+
+
 class StoreUnreachable(ArchopsError):
     code = "unreachable"
 

@@ -171,6 +171,12 @@ class Estate:
         before, after = ([self.stores[s].domains for s in held] for held in (good, [*good, store]))
         return health.gaps(level, after) < health.gaps(level, before)
 
+    def helpful(self, collection_id: int, good: Sequence[int]) -> list[int]:
+        """The stores that take new copies, and in which one `helps`."""
+        level = self.collections[collection_id].level
+        open_ = [v.id for v in self.present() if v.id not in good and not v.refuses and level.allows(v.name)]
+        return [store for store in open_ if self.helps(collection_id, good, store)]
+
     def health(self, collection_id: int, marks: Marks, without: Some[int] = ()) -> Health:
         """A version's health, as it would be if the stores in `without` were lost."""
         if not self.shortfall(collection_id, self.good(marks, without)):

@@ -5,9 +5,12 @@ from dataclasses import dataclass
 
 from archops.core import events, queues, status, trends
 from archops.core.browse import CollectionFacts, collection_facts
+from archops.core.catalogue import dialect
 from archops.core.catalogue.transaction import Tx
 from archops.core.engine import Engine
 from archops.core.estate import Estate
+from archops.core.fleet import roll
+from archops.core.fleet.roll import WorkerView
 from archops.core.jobs import report
 from archops.core.jobs.dispatch import worker_alive
 from archops.core.queues import QueueLine
@@ -27,6 +30,10 @@ class Overview:
     """False while audit coverage has not been counted, so that the status's figure means nothing."""
     collections: Sequence[CollectionFacts]
     worker: bool
+    workers: Sequence[WorkerView]
+    unreached: Sequence[str]
+    """The stores that no worker reaches."""
+    shared: bool
     queues: Sequence[QueueLine]
     jobs: Sequence[Job]
     campaigns: Sequence[Job]
@@ -47,6 +54,9 @@ def look(
         covered=covered is not None,
         collections=collection_facts(tx),
         worker=worker,
+        workers=roll.views(tx, alive),
+        unreached=roll.unreached(tx, alive),
+        shared=engine.catalogue.shared,
         queues=queues.lines(tx, alive, worker),
         jobs=report.recent(tx, alive, 30),
         campaigns=report.recent(tx, alive, 30, "migrate"),
@@ -56,6 +66,6 @@ def look(
     )
 
 
-def edition(tx: Tx) -> int:
-    """A number that changes whenever anyone has written to the catalogue."""
-    return int(tx.connection.exec_driver_sql("PRAGMA data_version").scalar_one())
+def edition(tx: Tx) -> object:
+    """Changes whenever anyone has written to the catalogue."""
+    return dialect.edition(tx.connection)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from archops.core.catalogue import tables as t
 from archops.core.catalogue.transaction import Tx
+from archops.core.fleet import roll
 from archops.core.jobs import queue, report
 from archops.core.jobs.queue import Alive
 from archops.core.results import Job
@@ -35,7 +36,7 @@ class QueueLine:
 
 def lines(tx: Tx, alive: Alive, worker: bool) -> list[QueueLine]:
     """For every unfinished job, in running order."""
-    found = []
+    found, unserved = [], roll.unserved(tx, alive)
     for job in report.views(tx, queue.unfinished(tx), alive):
         running, age = job.state == "running", tx.now - job.created_at
         lanes = tx.rows(t.lane.select().where(t.lane.c.job_id == job.id).order_by(t.lane.c.store_id))
@@ -46,13 +47,23 @@ def lines(tx: Tx, alive: Alive, worker: bool) -> list[QueueLine]:
                     QUEUE_OF[job.kind], tx.estate.stores[lane.store_id].name if lane.store_id else None, job,
                     max(lane._mapping["items"] - lane.items_done - lane.running * running, 0), lane.running * running,
                     report.rate(lane.rates) * running, tuple(lane.rates) if running else (), age,
-                    lane.waits_for if running else _hindrance(job, worker),
+                    lane.waits_for if running else unserved.get(job.id) or _hindrance(job, worker),
                 )
             )  # fmt: skip
         if not left:
             store = job.params.get("store")
             found.append(
-                QueueLine(QUEUE_OF[job.kind], store, job, None, 0, 0, (), age, _hindrance(job, worker))
+                QueueLine(
+                    QUEUE_OF[job.kind],
+                    store,
+                    job,
+                    None,
+                    0,
+                    0,
+                    (),
+                    age,
+                    unserved.get(job.id) or _hindrance(job, worker),
+                )
             )
     return found
 

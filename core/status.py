@@ -13,6 +13,7 @@ from archops.core.catalogue import tables as t
 from archops.core.catalogue.transaction import Tx
 from archops.core.engine import Engine
 from archops.core.estate import Mode, StoreView
+from archops.core.fleet import roll
 from archops.core.health import BAD, Health, Mark
 from archops.core.jobs import queue, report
 from archops.core.jobs.dispatch import worker_alive
@@ -94,6 +95,8 @@ def assess(tx: Tx, engine: Engine, down: Mapping[int, str | None], covered: Mapp
         *(alert for store in stores for alert in _store_alerts(store)),
         *_job_alerts(tx, jobs, worker_alive(tx, engine), retiring),
     ]
+    if tx.host:
+        alerts += _worker_alerts(tx, engine)
     if unread := any(each.unread for each in covered.values()):
         message = "the catalogue was recovered, and counts on copies that have not been read since"
         alerts.append(Alert(severity="warning", message=message, command="archops audit"))
@@ -106,9 +109,13 @@ def assess(tx: Tx, engine: Engine, down: Mapping[int, str | None], covered: Mapp
                 severity="error", message=f"the changed configuration is not in force: {engine.config_error}"
             )
         )
-    troubled = unread or any(
-        s.state in ("unreachable", "suspect") or s.overdue or (s.state == "offline" and s.copies)
-        for s in stores
+    troubled = (
+        unread
+        or engine.out_of_step
+        or any(
+            s.state in ("unreachable", "suspect") or s.overdue or (s.state == "offline" and s.copies)
+            for s in stores
+        )
     )
     return Status(
         name=tx.config.archive.name, files=tally.total(), bytes=tx.value(select(func.sum(t.spread.c.file_bytes))) or 0,
@@ -167,6 +174,27 @@ def _store_alerts(store: StoreStatus) -> Iterator[Alert]:
     if store.state == Mode.ONLINE and store.total and (store.free or 0) < store.total * _NEARLY_FULL:
         yield Alert(
             severity="warning", message=f'"{name}" is nearly full: {format_size(store.free or 0)} left'
+        )
+
+
+def _worker_alerts(tx: Tx, engine: Engine) -> Iterator[Alert]:
+    alive = engine.presence.alive
+    if engine.out_of_step:
+        yield Alert(severity="error", message=engine.out_of_step.replace("\n", " "))
+    workers = roll.views(tx, alive)
+    for each in workers:
+        if each.state == "silent":
+            message = f"the worker {each.pid} on {each.host} is silent"
+            yield Alert(severity="warning", message=message, command="archops workers")
+    for name in roll.unreached(tx, alive) if workers else ():
+        yield Alert(
+            severity="warning",
+            message=f'no worker can reach "{name}"',
+            command=f"archops worker --store {name}",
+        )
+    for job_id, lacking in roll.unserved(tx, alive).items() if workers else ():
+        yield Alert(
+            severity="warning", message=f"job {job_id} waits for {lacking}", command="archops workers"
         )
 
 

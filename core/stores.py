@@ -109,7 +109,7 @@ async def _opened(engine: Engine, name: str, settings: StoreSettings, marked: bo
 @asynccontextmanager
 async def scratch(engine: Engine) -> AsyncIterator[str]:
     """A holder for writes among a store's partial ones, which no job sweeps away meanwhile."""
-    engine.presence.enter(holder := engine.around.new_id())
+    engine.presence.enter(holder := engine.new_holder())
     try:
         yield holder
     finally:

@@ -10,7 +10,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from archops.config.schema import ArchiveSettings
-from archops.core.catalogue.database import Catalogue, open_catalogue
+from archops.core.catalogue.contract import Catalogue
+from archops.core.catalogue.database import open_catalogue
 from archops.core.presence import LockFiles, Presence
 from archops.storage.clock import Clock, WallClock
 from archops.storage.contract import Spec, Store

@@ -1,10 +1,9 @@
 """The archive's totals and traffic over time."""
 
 from sqlalchemy import func, select
-from sqlalchemy.dialects.sqlite import insert
 
 from archops.config.units import DAY, HOUR
-from archops.core.catalogue import census
+from archops.core.catalogue import census, dialect
 from archops.core.catalogue import tables as t
 from archops.core.catalogue.transaction import Tx
 from archops.core.health import Health
@@ -21,8 +20,8 @@ def note(tx: Tx) -> None:
     size = tx.value(select(func.sum(t.spread.c.file_bytes))) or 0
     endangered = tally.total() - tally[Health.HEALTHY]
     totals = {"files": tally.total(), "bytes": size, "endangered": endangered}
-    new = insert(t.trend).values(hour=int(tx.now // HOUR), worst=endangered, **totals)
-    tx.run(new.on_conflict_do_update(set_={**totals, "worst": func.max(t.trend.c.worst, endangered)}))
+    row = {"hour": int(tx.now // HOUR), "worst": endangered, **totals}
+    tx.upsert(t.trend, [row], lambda new: {**totals, "worst": dialect.greatest(t.trend.c.worst, new.worst)})
     old = t.traffic.c.minute < (tx.now - _TRAFFIC_KEPT) // 60
     tx.run(t.traffic.delete().where(t.traffic.c.store_id.in_([PROGRESS, *tx.estate.stores]), old))
 

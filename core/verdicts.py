@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
-from sqlalchemy import Integer, case, cast, exists, func, or_, select
+from sqlalchemy import case, exists, func, or_, select
 
 from archops.config.units import counted
 from archops.core import blocks, damage, digests
@@ -68,7 +68,7 @@ async def glance(
     v, sound = t.version.c, (_c.verdict == Verdict.OK.value) & (_c.unreadable == 0)
     pace = batch.run.engine.pace
     query = select(_c.key, v.algorithm, v.digest, v.id, _c.collection_id)
-    query = query.add_columns(_c.place, _c.mtime_ns, cast(sound, Integer), _c.id, _c.stamp)
+    query = query.add_columns(_c.place, _c.mtime_ns, case((sound, 1), else_=0), _c.id, _c.stamp)
     uncut = (v.size > pace.block) & ~exists().where(parts.blocks.c.version_id == v.id)
     query = query.add_columns(case((uncut, v.size), else_=0))
     query = query.join(t.version).where(among(v.id, version_ids), _c.store_id + 0 == store_id)

@@ -1,6 +1,7 @@
 import faulthandler
 import json
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -8,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from archops.console.cli import main
+from tests.postgres import ASKED, postgres  # noqa: F401
 from tests.servers import ENVIRONMENT, dav, moto, seaweed, sshd  # noqa: F401
 from tests.standins.site import site  # noqa: F401
 from tests.world import World
@@ -39,12 +41,30 @@ def blank(tmp_path_factory):
     return directory
 
 
+@pytest.fixture(scope="session")
+def blank_on_postgres(tmp_path_factory, request):
+    server, directory = request.getfixturevalue("postgres"), tmp_path_factory.mktemp("blank") / "archive"
+    url = server.database()
+    subprocess.run([ARCHOPS, "-A", directory, "init", "--catalogue", url], check=True, capture_output=True)
+    return server, directory, url
+
+
 @pytest.fixture
-async def world(tmp_path, blank):
+async def world(tmp_path, blank, request):
+    """On SQLite; or on PostgreSQL, if the test is marked so or CATALOGUE=postgresql asks for that."""
+    if url := (
+        ASKED or request.node.get_closest_marker("postgresql")
+    ) and not request.node.get_closest_marker("sqlite"):
+        server, directory, template = request.getfixturevalue("blank_on_postgres")
+        url, settings = server.database(template.rpartition("/")[2]), tmp_path / "archive/archive.yaml"
+        shutil.copytree(directory, settings.parent)
+        settings.write_text(settings.read_text().replace(template, url))
     world = World(tmp_path, blank)
     await world.open()
     yield world
     await world.close()
+    if url:
+        server.sql(f"DROP DATABASE {url.rpartition('/')[2]} WITH (FORCE)")
 
 
 @pytest.fixture

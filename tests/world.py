@@ -4,12 +4,14 @@ import dataclasses
 import hashlib
 import os
 import random
+import re
 import shutil
 import sqlite3
 from contextlib import AsyncExitStack, closing
 from pathlib import Path
 
 import anyio
+import psycopg
 
 from archops.core import decisions, stores
 from archops.core.archive import Archive
@@ -59,6 +61,10 @@ def edit(path, data):
 
 
 def sql(directory, statement, *values):
+    if url := re.search(r"^catalogue: (postgresql:.*)", Path(directory, "archive.yaml").read_text(), re.M):
+        with psycopg.connect(url[1]) as db:
+            answer = db.execute(statement.replace("%", "%%").replace("?", "%s"), values)
+            return answer.fetchall() if answer.description else []
     with closing(sqlite3.connect(Path(directory, "catalogue.db"))) as db, db:
         return db.execute(statement, values).fetchall()
 

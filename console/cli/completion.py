@@ -37,12 +37,14 @@ def _stores(directory: Path) -> list[str]:
 
 def _from_settings(directory: Path, what: str) -> list[str]:
     from archops.config import document
-    from archops.config.schema import ArchiveSettings
+    from archops.config.schema import ArchiveSettings, on_a_server
 
     with suppress(document.ConfigError):
         settings = document.load(directory / "archive.yaml", ArchiveSettings)
         if what != "collection":
             return list(settings.levels if what == "level" else settings.alerts.contacts)
+        if on_a_server(settings.catalogue):
+            return []
         path = directory / (settings.catalogue or "catalogue.db").removeprefix("sqlite:///")
         from archops.core.catalogue import sqlite
 

@@ -63,11 +63,14 @@ def forecast() -> None:
 @click.option(
     "--csv", type=_FILE, metavar="FILE", help="Write a row for each case to FILE, or to - for stdout."
 )
+@click.option(
+    "--here", is_flag=True, help="Compute a large sweep on this host, not on the archive's workers."
+)
 @_scenario_options
 @plainly
 def loss(
     call: Invocation, file: Path | None, method: str | None, runs: int | None, seed: int, sweep: Settings,
-    csv: Path | None, settings: Settings, level: str | None,
+    csv: Path | None, here: bool, settings: Settings, level: str | None,
 ) -> int:  # fmt: skip
     """How many files will be lost, and might all be?"""
     from archops.console.cli import forecast_inputs, forecast_reports, forecast_sweep
@@ -76,7 +79,7 @@ def loss(
 
     start, how = forecast_inputs.loss(call, file, level, settings), model.Method(method, runs, seed)
     if sweep or csv:
-        return forecast_sweep.run(call, start, how, sweep, csv)
+        return forecast_sweep.run(call, start, how, sweep, csv, here)
     with forecast_inputs.computing() as cores:
         found = model.forecast(start.scenario, how, cores)
     warnings = [*cautions.warnings(start.scenario), *start.caveats]

@@ -231,6 +231,15 @@ async def wait(call: Invocation, job_id: int | None) -> int:
     return conclude(call, worst)
 
 
+FORECAST = "forecast"
+
+
+async def _forecast(question: str) -> str:
+    from archops.sim.forecast import afar  # only now: it takes a while to load
+
+    return await afar.answer(question)
+
+
 class _Stopped(click.Command):
     """For a worker, a signal is the usual way to end."""
 
@@ -242,7 +251,7 @@ class _Stopped(click.Command):
 
 
 @click.command(cls=_Stopped)
-@click.option("--store", "stores", metavar="NAME", multiple=True, help="Only this store's jobs; repeatable.")
+@click.option("--store", "stores", metavar="NAME", multiple=True, help="Only this store's work; repeatable.")
 @click.option("--until-idle", is_flag=True, help="End when nothing more can be done now.")
 @click.option("--on-demand", is_flag=True, hidden=True)
 @in_archive
@@ -258,7 +267,11 @@ async def worker(call: Invocation, stores: tuple[str, ...], until_idle: bool, on
 
     logging.basicConfig(format="%(asctime)s worker: %(message)s", datefmt="%Y-%m-%dT%H:%M:%S")
     logging.getLogger("archops").setLevel(logging.INFO)
-    await (running := Worker(call.engine, stores, until_idle=until_idle, on_demand=on_demand)).run()
+    await (
+        running := Worker(
+            call.engine, stores, until_idle=until_idle, on_demand=on_demand, answerers={FORECAST: _forecast}
+        )
+    ).run()
     ran = [await dispatch.job(call.engine, each) for each in dict.fromkeys(running.jobs)]
     if not until_idle:
         return call.answer({"jobs": ran}, [])

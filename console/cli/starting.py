@@ -15,7 +15,9 @@ from archops.core.errors import Refused
 
 @click.command()
 @click.option("--copies", type=int, default=2, show_default=True, help="How many the default level asks for.")
-@click.option("--catalogue", metavar="URL", help="Keep it elsewhere, like sqlite:////var/lib/archops.db.")
+@click.option(
+    "--catalogue", metavar="URL", help="Like sqlite:////var/lib/archops.db, or postgresql://user@host/name."
+)
 @plainly
 def init(call: Invocation, copies: int, catalogue: str | None) -> int:
     """Make a new archive, with a commented archive.yaml."""

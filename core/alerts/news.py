@@ -58,10 +58,11 @@ class _Gatherer:
     def damage(self) -> Iterator[Item]:
         tx, found = self._tx, _e.kind.in_(("corrupt", "missing", "unchecked")) & (_e.severity == "error")
         which: list[Any] = [*self._new, found, _e.collection_id.in_(self._collections)]
-        groups = select(_e.collection_id, _e.store_id, func.count(), func.min(_e.at)).where(*which)
-        for collection_id, store_id, count, at in tx.rows(groups.group_by(_e.collection_id, _e.store_id)):
+        by = _e.collection_id, _e.store_id
+        groups = select(*by, func.count(), func.min(_e.at)).where(*which)
+        for collection_id, store_id, count, at in tx.rows(groups.group_by(*by).order_by(*by)):
             name = self._estate.collections[collection_id].name
-            these: list[ColumnElement[bool]] = [_e.collection_id == collection_id, _e.store_id.is_(store_id)]
+            these: list[ColumnElement[bool]] = [_e.collection_id == collection_id, _e.store_id == store_id]
             some = tx.rows(select(_e.path, _e.kind).where(*which, *these).order_by(_e.id).limit(_EXAMPLES))
             examples = tuple(
                 f"{printable(path or b'')} ({kind.replace('unchecked', 'unreadable')})" for path, kind in some
@@ -82,7 +83,9 @@ class _Gatherer:
         found = select(_e.kind, _e.store_id, func.min(_e.at), func.count()).where(
             *self._new, _e.kind.in_(("unreachable", "suspect")), _e.store_id.in_(sorted(self._stores))
         )
-        for kind, store_id, at, count in self._tx.rows(found.group_by(_e.kind, _e.store_id)):
+        for kind, store_id, at, count in self._tx.rows(
+            found.group_by(_e.kind, _e.store_id).order_by(_e.kind, _e.store_id)
+        ):
             view = self._estate.stores[store_id]
             if why := getattr(view, kind):
                 message = f'store "{view.name}" is {kind}: {why}'

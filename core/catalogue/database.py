@@ -1,4 +1,4 @@
-"""The connection to the catalogue. One call is one transaction."""
+"""Opens an archive's catalogue; by default, an SQLite file."""
 
 import sqlite3
 import tempfile
@@ -14,9 +14,11 @@ from sqlalchemy import Connection, NullPool
 from sqlalchemy.exc import DBAPIError
 from sqlalchemy.ext.asyncio import AsyncConnection, create_async_engine
 
-from archops.config.schema import ArchiveSettings
-from archops.core.catalogue import outward, parts, serving, sqlite  # noqa: F401  (their tables are part of the schema)
+from archops.config.schema import ArchiveSettings, on_a_server
+from archops.core import extras
+from archops.core.catalogue import sqlite
 from archops.core.catalogue import tables as t
+from archops.core.catalogue.contract import Catalogue
 from archops.core.errors import CatalogueError, Refused
 from archops.storage.local.mounts import NETWORK, whereabouts
 
@@ -37,7 +39,9 @@ _CAUSES = {
 def locate(directory: Path, url: str | None) -> Path:
     """The catalogue's file. Raise `Refused` for a place where SQLite's locks cannot be trusted."""
     if url and not url.startswith("sqlite:///"):
-        raise Refused("the catalogue must be an SQLite file, written like sqlite:////var/lib/archops.db.")
+        raise Refused(
+            "a catalogue's URL is written like sqlite:////var/lib/archops.db, or postgresql://user@host/name."
+        )
     path = directory / (url.removeprefix("sqlite:///") if url else "catalogue.db")
     if (filesystem := whereabouts(path).filesystem) in NETWORK:
         raise Refused(
@@ -47,8 +51,20 @@ def locate(directory: Path, url: str | None) -> Path:
     return path
 
 
-def open_catalogue(directory: Path, settings: ArchiveSettings, read_only: bool) -> "Catalogue":
-    return Catalogue(locate(directory, settings.catalogue), settings.lock_timeout, read_only=read_only)
+def catalogue_at(
+    directory: Path, url: str | None, patience: float = 15, *, read_only: bool = False
+) -> Catalogue:
+    if url and on_a_server(url):
+        for module in ("psycopg", "procrastinate"):
+            extras.must_have(module, "postgresql")
+        from archops.core.catalogue.postgres import PostgresCatalogue
+
+        return PostgresCatalogue(url, patience, read_only=read_only)
+    return SqliteCatalogue(locate(directory, url), patience, read_only=read_only)
+
+
+def open_catalogue(directory: Path, settings: ArchiveSettings, read_only: bool) -> Catalogue:
+    return catalogue_at(directory, settings.catalogue, settings.lock_timeout, read_only=read_only)
 
 
 def atomically(connection: Connection, work: Callable[[Connection], T], write: bool) -> T:
@@ -62,13 +78,14 @@ def atomically(connection: Connection, work: Callable[[Connection], T], write: b
     return result
 
 
-class Catalogue:
+class SqliteCatalogue(Catalogue):
     """Has one connection that writes and one that reads, so a screen never waits for a job."""
 
+    path: Path
     _scratch: tempfile.TemporaryDirectory[str] | None = None
 
     def __init__(self, path: Path, lock_timeout: float, *, read_only: bool = False) -> None:
-        self.path, self.read_only = path, read_only
+        self.path, self.name, self.read_only = path, str(path), read_only
         self._file, self._lock_timeout = path, lock_timeout
         self._mode = "ro" if read_only else "rw"
         self._engine = create_async_engine(
@@ -98,6 +115,8 @@ class Catalogue:
         except (DBAPIError, sqlite3.Error) as error:
             name: str = getattr(getattr(error, "orig", error), "sqlite_errorname", "")
             cause = _CAUSES.get("_".join(name.split("_")[:2]))
+            if sqlite.MOVED in str(error):
+                cause = "has moved to PostgreSQL. Start this program again"
             if cause is None:
                 raise
             raise CatalogueError(
@@ -105,9 +124,8 @@ class Catalogue:
             ) from None
 
     async def transact(self, work: Callable[[Connection], T], *, write: bool) -> T:
-        """Run `work` in a transaction, which no cancellation interrupts once it has begun."""
-        if write and self.read_only:
-            raise Refused("the archive is open read-only. Leave out --read-only to change it.")
+        if write:
+            self.must_be_writable()
         async with self._locks[write], self._explained():
             with anyio.CancelScope(shield=True):
                 if write not in self._connections:
@@ -117,14 +135,13 @@ class Catalogue:
 
     async def create(self, archive_id: str) -> None:
         def build(connection: Connection) -> None:
-            _migrate(connection)
+            migrate(connection)
             connection.execute(t.identity.insert().values(archive=archive_id))
 
         self._mode = "rwc"
         await self.transact(build, write=True)
 
     async def check(self, archive_id: str) -> None:
-        """Make sure that this is the archive's catalogue, and bring its schema up to date."""
         if not self.path.exists():
             raise Refused(
                 f"the catalogue {self.path} is missing. The stores were not touched.\n"
@@ -153,10 +170,10 @@ class Catalogue:
     async def _read_from_an_upgraded_copy(self) -> None:
         await self.close()
         self._scratch = tempfile.TemporaryDirectory(prefix="archops-catalogue-")
-        copy = Catalogue(Path(self._scratch.name, self.path.name), self._lock_timeout)
+        copy = SqliteCatalogue(Path(self._scratch.name, self.path.name), self._lock_timeout)
         try:
-            await anyio.to_thread.run_sync(sqlite.snapshot, self.path, copy.path)
-            await copy.transact(_migrate, write=True)
+            await self.snapshot(copy.path)
+            await copy.transact(migrate, write=True)
         except OSError as error:
             raise Refused(
                 f"the catalogue {self.path} is of an earlier archops, and no upgraded copy can be made: {error}.\n"
@@ -164,12 +181,10 @@ class Catalogue:
             ) from None
         finally:
             await copy.close()
-        self._file = copy.path
+        self._file, self.frozen = copy.path, True
 
-    @property
-    def frozen(self) -> bool:
-        """Whether it shows a copy, as of its opening."""
-        return self._scratch is not None
+    async def snapshot(self, copy: Path) -> None:
+        await anyio.to_thread.run_sync(sqlite.snapshot, self.path, copy)
 
     def _upgrade(self, connection: Connection, revision: str) -> None:
         backup = self.path.with_name(f"{self.path.name}.revision-{revision}")
@@ -180,7 +195,7 @@ class Catalogue:
             finally:
                 source.close()
                 target.close()
-            _migrate(connection)
+            migrate(connection)
 
     async def close(self) -> None:
         with anyio.CancelScope(shield=True):
@@ -190,7 +205,7 @@ class Catalogue:
             self._scratch.cleanup()
 
 
-def _migrate(connection: Connection) -> None:
+def migrate(connection: Connection) -> None:
     from alembic import command
     from alembic.config import Config
 

@@ -1,13 +1,13 @@
-"""What manifests, backups and the rebuild need of the catalogue, and only SQLite does this way."""
+"""SQLite's triggers, and what can be done with a catalogue that is a file."""
 
 import sqlite3
-from collections.abc import Mapping, Sequence
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
-from sqlalchemy import Connection, Table, text
-from sqlalchemy.dialects.sqlite import insert
+from sqlalchemy import Connection
+
+MOVED = "this catalogue has moved"
 
 _COPY = "INSERT INTO backlog (store_id, version_id) VALUES ({0}.store_id, {0}.version_id);"
 _COPIES = (
@@ -54,22 +54,15 @@ def watch_tombstones(connection: Connection) -> None:
         )
 
 
-def insert_new(connection: Connection, table: Table, rows: Sequence[Mapping[str, Any]]) -> None:
-    """Leave out the rows that a unique index would refuse."""
-    if rows:
-        connection.execute(insert(table).on_conflict_do_nothing(), list(rows))
-
-
-def last_id(connection: Connection, table: Table) -> int:
-    """The highest id that a table with ids that are never reused has ever given."""
-    query = text("SELECT seq FROM sqlite_sequence WHERE name = :name")
-    return int(connection.scalar(query, {"name": table.name}) or 0)
-
-
-def set_last_id(connection: Connection, table: Table, last: int) -> None:
-    values = {"name": table.name, "last": last}
-    connection.execute(text("DELETE FROM sqlite_sequence WHERE name = :name"), values)
-    connection.execute(text("INSERT INTO sqlite_sequence VALUES (:name, :last)"), values)
+def retire(connection: Connection) -> None:
+    """Keep the processes that still have a catalogue open from doing anything more with it."""
+    for table in ("event", "job", "hold", "worker"):
+        connection.exec_driver_sql(
+            f"CREATE TRIGGER moved_{table} BEFORE INSERT ON {table} BEGIN SELECT RAISE(ABORT, '{MOVED}'); END"
+        )
+    connection.exec_driver_sql(
+        f"CREATE TRIGGER moved BEFORE UPDATE ON job BEGIN SELECT RAISE(ABORT, '{MOVED}'); END"
+    )
 
 
 def fault_in(path: Path) -> str | None:

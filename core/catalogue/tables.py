@@ -6,7 +6,7 @@ from sqlalchemy import JSON, BigInteger, Index, Integer, Table, text
 from sqlalchemy.orm import registry
 from sqlmodel import Field, SQLModel
 
-REVISION = "0004"
+REVISION = "0005"
 
 _ID = BigInteger().with_variant(Integer, "sqlite")  # only INTEGER is SQLite's own row id
 _NEVER_REUSED = {"sqlite_autoincrement": True}
@@ -28,6 +28,10 @@ def _json() -> Any:
     return Field(sa_type=JSON)
 
 
+def _only(condition: str) -> dict[str, Any]:
+    return {"sqlite_where": text(condition), "postgresql_where": text(condition)}
+
+
 class Base(SQLModel, registry=registry()):
     """Has its own metadata, so a program's own SQLModel tables never mix with these."""
 
@@ -36,6 +40,8 @@ class Base(SQLModel, registry=registry()):
 
 class Identity(Base, table=True):
     archive: str = Field(primary_key=True)
+    policy: str | None
+    """Where hosts share the catalogue: a digest of the configuration that is in force."""
 
 
 class Store(Base, table=True):
@@ -115,10 +121,10 @@ class Copy(Base, table=True):
     __table_args__ = (
         Index("copy_version", "version_id", "store_id", unique=True),
         Index("copy_key", "store_id", "key", unique=True),
-        Index("copy_folded", "store_id", "folded", unique=True, sqlite_where=text("folded IS NOT NULL")),
+        Index("copy_folded", "store_id", "folded", unique=True, **_only("folded IS NOT NULL")),
         Index("copy_due", "store_id", "collection_id", "verdict_at"),
-        Index("copy_bad", "store_id", "bad_at", sqlite_where=text("bad_at IS NOT NULL")),
-        Index("copy_unchecked", "store_id", "collection_id", sqlite_where=text("unchecked IS NOT NULL")),
+        Index("copy_bad", "store_id", "bad_at", **_only("bad_at IS NOT NULL")),
+        Index("copy_unchecked", "store_id", "collection_id", **_only("unchecked IS NOT NULL")),
         _NEVER_REUSED,
     )
     id: int = _key()
@@ -186,6 +192,10 @@ class Job(Base, table=True):
     steps: dict[str, int] = _json()
     details: dict[str, Any] = _json()
     exit_code: int | None
+    host: str | None
+    """The only one that can do it, where hosts share the catalogue."""
+    worker: str | None
+    """The one that holds it, if that is no command."""
 
 
 class Lane(Base, table=True):
@@ -239,8 +249,8 @@ class Problem(Base, table=True):
 
 class Event(Base, table=True):
     __table_args__ = (
-        Index("event_file", "file_id", sqlite_where=text("file_id IS NOT NULL")),
-        Index("event_notable", "id", sqlite_where=text("file_id IS NULL OR severity != 'info'")),
+        Index("event_file", "file_id", **_only("file_id IS NOT NULL")),
+        Index("event_notable", "id", **_only("file_id IS NULL OR severity != 'info'")),
     )
     id: int = _key()
     at: float
@@ -282,6 +292,10 @@ class Worker(Base, table=True):
     pid: int
     started_at: float
     stores: list[str] = _json()
+    version: str | None
+    reaches: list[int] | None = _json()
+    """Like `lease_until`, only where hosts share the catalogue."""
+    lease_until: float | None
 
 
 NOTABLE = text("(file_id IS NULL OR severity != 'info')")

@@ -1,13 +1,13 @@
 """One transaction, with the events and totals that must commit with it."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 from sqlalchemy import Connection, CursorResult, Executable, Table
 
 from archops.config.files import Config
-from archops.core.catalogue import bulk, spreads, sqlite
+from archops.core.catalogue import bulk, dialect, spreads
 from archops.core.catalogue import tables as t
 from archops.core.estate import Estate
 from archops.storage.names import printable
@@ -16,12 +16,22 @@ Row = Mapping[str, Any]
 
 
 class Tx:
+    host: str | None = None
+    """This one's id, if the catalogue is shared."""
+
     def __init__(self, connection: Connection, config: Config, now: float, actor: str, job_id: int | None):
         self.connection, self.config = connection, config
         self.now, self.actor, self.job_id = now, actor, job_id
         self.touched: set[int] = set()
         """Files whose versions or copies changed; their health is counted again at the commit."""
         self._events: list[Row] = []
+
+    def unfit(self, path: bytes) -> str | None:
+        """Why the catalogue cannot hold a path. An entry of a PostgreSQL index has room for 2,704 bytes."""
+        too_long = self.host and len(path) > 2000
+        return (
+            "its path is over 2,000 bytes, which a catalogue in PostgreSQL cannot hold" if too_long else None
+        )
 
     def run(self, statement: Executable) -> CursorResult[Any]:
         return self.connection.execute(statement)
@@ -45,7 +55,11 @@ class Tx:
 
     def insert_new(self, table: Table, rows: Sequence[Row]) -> None:
         """Leave out the rows that are there already."""
-        sqlite.insert_new(self.connection, table, rows)
+        dialect.insert_new(self.connection, table, rows)
+
+    def upsert(self, table: Table, rows: Sequence[Row], merge: Callable[[Any], Row]) -> None:
+        """Where a row is there already, set what `merge` makes of the new row's columns."""
+        dialect.upsert(self.connection, table, rows, merge)
 
     def update(self, table: Table, rows: Sequence[Row]) -> None:
         """Set columns row by row; each row names its id as `row`."""
@@ -57,7 +71,8 @@ class Tx:
     @cached_property
     def estate(self) -> Estate:
         """The stores and collections as this transaction first saw them."""
-        return Estate(self.config, self.rows(t.store.select()), self.rows(t.collection.select()))
+        rows = (self.rows(table.select().order_by(table.c.id)) for table in (t.store, t.collection))
+        return Estate(self.config, *rows)
 
     def reread_estate(self) -> None:
         """After a change to a store or a collection that the rest of this transaction must see."""

@@ -5,9 +5,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from sqlalchemy import ColumnElement, Text, and_, cast, func, or_, select
+from sqlalchemy import ColumnElement, Text, and_, or_, select, type_coerce
 
 from archops.core import health
+from archops.core.catalogue import dialect
 from archops.core.catalogue import tables as t
 from archops.core.catalogue.bulk import among
 from archops.core.catalogue.transaction import Tx
@@ -112,9 +113,9 @@ def at_or_below(column: ColumnElement[Any], paths: Sequence[bytes]) -> ColumnEle
 
 def path_has(column: ColumnElement[Any], word: str) -> ColumnElement[bool]:
     """A plain word matches in any case; another, byte for byte."""
-    if word.isascii():
-        return cast(column, Text).icontains(word, autoescape=True)
-    return func.instr(column, os.fsencode(word)) > 0
+    if word.isascii() and "\\" not in word:
+        return type_coerce(dialect.as_text(column), Text).icontains(word, autoescape=True)
+    return dialect.position(column, os.fsencode(word)) > 0
 
 
 def parents(path: bytes) -> Iterator[bytes]:

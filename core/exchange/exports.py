@@ -31,7 +31,7 @@ def must_be_outside(engine: Engine, estate: Estate, path: str) -> None:
     for view in estate.present():
         if view.settings.location.startswith("/") and contains(view.settings.location, path):
             raise Refused(f'{printable(path)} lies in store "{view.name}". Name a place outside the stores.')
-    own = engine.catalogue.path, engine.directory / files.ARCHIVE_FILE
+    own = filter(None, (engine.catalogue.path, engine.directory / files.ARCHIVE_FILE))
     if os.path.realpath(path) in map(os.path.realpath, own) or contains(engine.directory / "stores", path):
         raise Refused(f"{printable(path)} is a part of the archive. Name another place.")
 

@@ -66,6 +66,8 @@ def latest_versions(tx: Tx, collection_id: int, changes: Sequence[Change]) -> di
     """Of the batch's files. Raise `Stale` or `Clash` unless every change applies."""
     latest = holdings.known(tx, collection_id, [change.path for change in changes])[1]
     for change in changes:
+        if why := tx.unfit(change.path):
+            raise Refused(f'"{printable(change.path[:200])}": {why}.')
         now = current(latest.get(change.path))
         if change.base not in (None, now) or not (now or change.source):
             state = f"is at version {now}" if now else "does not exist"

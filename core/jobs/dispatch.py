@@ -1,11 +1,13 @@
 """The ways to get a job done: run it here, leave it to a worker, or wait for whoever has it."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
-from archops.core.catalogue import tables as t
 from archops.core.catalogue.transaction import Tx
 from archops.core.engine import Engine
-from archops.core.errors import ArchopsError
+from archops.core.errors import ArchopsError, CatalogueLost
+from archops.core.fleet import roll
+from archops.core.fleet.hosts import host_of
 from archops.core.jobs import queue, report
 from archops.core.jobs.queue import Request, State
 from archops.core.jobs.runner import run_job
@@ -17,7 +19,9 @@ _AT_REST = (State.PAUSED, State.HOLDING, *queue.ENDED)
 
 
 async def job(engine: Engine, job_id: int) -> Job:
-    return await engine.read(lambda tx: report.view(tx, job_id, engine.presence.alive))
+    while True:
+        with suppress(CatalogueLost):
+            return await engine.read(lambda tx: report.view(tx, job_id, engine.presence.alive))
 
 
 async def result(engine: Engine, job_id: int) -> JobResult:
@@ -44,7 +48,14 @@ async def run(
     async with task_group() as group:
         if progress:
             group.start_soon(watch, progress)
-        while (now := await job(engine, await run_job(engine, find, by_worker=False))).state not in _AT_REST:
+        while True:
+            try:
+                await run_job(engine, find, by_worker=False)
+            except CatalogueLost:
+                if not filed:
+                    raise
+            if (now := await job(engine, filed[0])).state in _AT_REST:
+                break
             await engine.clock.sleep(engine.pace.pulse)
         group.cancel_scope.cancel()
     if progress:
@@ -53,13 +64,21 @@ async def run(
 
 
 def worker_alive(tx: Tx, engine: Engine) -> bool:
-    """Whether a worker that takes any job is running."""
-    return any(engine.presence.alive(row.holder) for row in tx.rows(t.worker.select()) if not row.stores)
+    """Whether a worker that takes any job is running; where hosts share the catalogue, any worker."""
+    return any(tx.host or not row.stores for row in roll.present(tx, engine.presence.alive))
+
+
+def worker_wanted(tx: Tx, engine: Engine) -> bool:
+    """Whether one that is started here on demand could have work that no other does."""
+    workers = roll.present(tx, engine.presence.alive)
+    if any(not row.stores and host_of(row.holder) == (tx.host or "") for row in workers):
+        return False
+    return not (tx.host and workers) or bool(roll.unserved(tx, engine.presence.alive))
 
 
 async def ensure_worker(engine: Engine) -> None:
     engine.must_be_writable()
-    if not await engine.read(lambda tx: worker_alive(tx, engine)):
+    if await engine.read(lambda tx: worker_wanted(tx, engine)):
         try:
             engine.around.launch_worker(engine.directory)
         except OSError as error:
@@ -92,7 +111,8 @@ async def wait(engine: Engine, job_id: int, progress: Progress | None = None) ->
         patience = patience + 1 if now.state != State.RUNNING else 0
         if patience % 40 == 12 and not engine.read_only:  # a worker that is starting needs a moment
             if not queue.unasked(now):
-                await ensure_worker(engine)
+                with suppress(CatalogueLost):
+                    await ensure_worker(engine)
             elif not await engine.read(lambda tx: worker_alive(tx, engine)):
                 break
         await engine.clock.sleep(engine.pace.pulse / 4)

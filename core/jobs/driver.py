@@ -6,6 +6,7 @@ from anyio.abc import TaskGroup
 from archops.core import chunks
 from archops.core.catalogue import tables as t
 from archops.core.catalogue.transaction import Tx
+from archops.core.estate import Estate
 from archops.core.jobs.batch import Batch, Item
 from archops.core.jobs.lanes import Lane, name_hash
 from archops.core.jobs.operation import Operation, Record
@@ -27,7 +28,7 @@ class Driver:
         self._planned = False
         self._served: set[Lane] = set()
         limit = self.run.params.get("time_limit")
-        self._deadline = self.engine.clock.now() + limit if limit else float("inf")
+        self.deadline = self.engine.clock.now() + limit if limit else float("inf")
         self.lanes.changed = self.wake
 
     def wake(self) -> None:
@@ -92,19 +93,21 @@ class Driver:
         if self.operation.changes_stores or batch.learnt:
             await self.scribe.after_batch(len(batch.items))
 
-    def _settings(self, lane: Lane) -> list[tuple[int, int | None]]:
-        stores = [self._estate.stores[store].settings for store in self.operation.needs(lane.store_id)]
-        return [(settings.concurrency, settings.bwlimit) for settings in stores]
+    def usual(self, estate: Estate, lane: Lane) -> int:
+        """How many batches at a time the lane's stores can take."""
+        return min(
+            (estate.stores[s].settings.concurrency for s in self.operation.needs(lane.store_id)),
+            default=_CONCURRENCY,
+        )
 
     def _concurrency(self, lane: Lane) -> int:
         if self.run.outranked or not lane.batches:
             return 1
-        usual = min((n for n, _ in self._settings(lane)), default=_CONCURRENCY)
-        return self.run.concurrency or self.planner.readers(lane) or usual
+        return self.run.concurrency or self.planner.readers(lane) or self.usual(self._estate, lane)
 
     async def _hindrance(self, lane: Lane) -> tuple[int | None, Exception] | None:
         self._estate = estate = await self.engine.estate()
-        if self.engine.clock.now() >= self._deadline:
+        if self.engine.clock.now() >= self.deadline:
             return lane.store_id, TimeoutError("the time limit was reached")
         for store_id in self.operation.needs(lane.store_id):
             if isinstance(answer := await self.run.reach.check(estate.stores[store_id]), Unreachable):
@@ -123,7 +126,8 @@ class Driver:
     async def claim(self, lane: Lane) -> Batch | None:
         """Take the lane's next items, less those whose names another batch holds."""
         operation = self.operation
-        limits = [rate for rate in (self.run.bwlimit, *(rate for _, rate in self._settings(lane))) if rate]
+        rates = [self._estate.stores[store].settings.bwlimit for store in operation.needs(lane.store_id)]
+        limits = [rate for rate in (self.run.bwlimit, *rates) if rate]
 
         def claim(tx: Tx) -> Batch | None:
             items = self.planner.next_items(tx, lane, min(limits, default=None))
@@ -145,6 +149,7 @@ class Driver:
         for item, name in names.items():
             if (hashed := name_hash(name)) in stalled:
                 stuck.append(item)
+                self.run.stalled.add(stalled[hashed])
             elif hashed in working or hashed in taken:
                 lane.deferred.append(item)
             else:

@@ -6,11 +6,13 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from sqlalchemy import Select, func, literal, select
+from sqlalchemy import Select, and_, func, literal, select
 
+from archops.core.catalogue import fleet
 from archops.core.catalogue import tables as t
 from archops.core.catalogue.bulk import among
 from archops.core.catalogue.transaction import Tx
+from archops.core.fleet import errands
 from archops.core.jobs import queue
 from archops.core.jobs.batch import Batch, Item
 from archops.core.jobs.run import Run
@@ -27,9 +29,14 @@ class Lane:
     fresh: int = 0
     """Items that no claim has looked at."""
     cursor: int = 0
+    first: int = 0
+    last: int | None = None
+    """If this process has only a part of the lane: the id before its first item, and that of its last."""
     deferred: list[Item] = field(default_factory=list)
     """Items whose names another batch held."""
     batches: list[Batch] = field(default_factory=list)
+    away: tuple[int, int] = (0, 0)
+    """The items that other processes are at, and their bytes so far."""
     bytes_done: int = 0
     reported: int = 0
     rates: list[int] = field(default_factory=list)
@@ -40,8 +47,7 @@ class Lane:
 
     def items(self, after: int, until: int | None, most: int, tx: Tx) -> list[Item]:
         query = select(_i.id, _i.version_id, _i.path, _i.size).where(_i.lane_id == self.id, _i.id > after)
-        if until is not None:
-            query = query.where(_i.id <= until)
+        query = query.where(*(_i.id <= end for end in (until, self.last) if end is not None))
         return list(map(Item._make, tx.rows(query.order_by(_i.id).limit(most))))
 
 
@@ -59,12 +65,22 @@ class Lanes:
 
     def reset(self, tx: Tx, keep_progress: bool) -> None:
         """Forget an earlier run's plan: what is left to do is worked out afresh."""
-        queue.drop_items(tx, self._run.id)
+        self.clear(tx)
         mine = _l.job_id == self._run.id
         if not keep_progress:
             tx.run(t.lane.delete().where(mine))
         tx.run(t.lane.update().where(mine).values(items=_l.items_done, bytes=_l.bytes_done))
         self.all = {row.store_id: Lane(row.id, row.store_id) for row in tx.rows(t.lane.select().where(mine))}
+
+    def clear(self, tx: Tx) -> None:
+        queue.drop_items(tx, self._run.id)
+        if tx.host:
+            errands.revoke(tx, fleet.errand.c.job_id == self._run.id)
+
+    def recount(self, tx: Tx, lane: Lane, after: int = 0) -> None:
+        """Take up the items that other processes have left."""
+        lane.first = lane.cursor = after
+        lane.fresh, lane.away = tx.value(select(func.count()).where(self.unclaimed(lane))), (0, 0)
 
     def _lane(self, tx: Tx, store_id: int | None) -> Lane:
         if store_id not in self.all:
@@ -125,22 +141,29 @@ class Lanes:
         self._numbered += 1
         return self._numbered
 
-    def held(self, tx: Tx) -> tuple[set[int], set[int]]:
-        """The names that working batches hold, and those that stalled ones do."""
+    def held(self, tx: Tx) -> tuple[set[int], dict[int, str]]:
+        """The names that working batches hold; and those that stalled ones do, with their holders."""
         working: set[int] = set()
-        stalled: set[int] = set()
+        stalled: dict[int, str] = {}
         query = select(_h.id, _h.holder, _h.batch, _h.names, t.job.c.holder, t.job.c.lease_until)
         running = {batch.number for lane in self.all.values() for batch in lane.batches}
+        e = fleet.errand.c
+        on_errands = (
+            {row.holder for row in tx.rows(select(e.holder).where(e.lease_until >= tx.now))}
+            if tx.host
+            else ()
+        )
         for hold_id, holder, number, names, job_holder, until in tx.rows(
             query.join(t.job, t.job.c.id == _h.job_id)
         ):
             if not self._run.engine.presence.alive(holder):
                 tx.run(t.hold.delete().where(_h.id == hold_id))
                 continue
-            active = (
-                number in running if holder == self._run.holder else holder == job_holder and until >= tx.now
-            )
-            (working if active else stalled).update(array("I", names))
+            leased = holder in on_errands or (holder == job_holder and until >= tx.now)
+            if number in running if holder == self._run.holder else leased:
+                working.update(array("I", names))
+            else:
+                stalled |= dict.fromkeys(array("I", names), holder)
         return working, stalled
 
     def hold(self, tx: Tx, number: int, names: Iterable[int]) -> None:
@@ -165,7 +188,8 @@ class Lanes:
     def unclaimed(self, lane: Lane) -> Any:
         """The condition for a lane's items that no batch has."""
         running = [item.id for batch in lane.batches for item in batch.items]
-        return (_i.lane_id == lane.id) & ~among(_i.id, running)
+        part = [] if lane.last is None else [_i.id <= lane.last]
+        return and_(_i.lane_id == lane.id, _i.id > lane.first, *part, ~among(_i.id, running))
 
     def drop(self, tx: Tx, lane: Lane, which: Any) -> None:
         """Take items out of the plan that no claim has looked at."""

@@ -11,6 +11,7 @@ from archops.core.catalogue.census import Spread
 from archops.core.catalogue.transaction import Tx
 from archops.core.catalogue.versions import Version, by_id
 from archops.core.estate import Estate
+from archops.core.health import Marks
 from archops.core.jobs.batch import Batch, Item
 from archops.core.jobs.lanes import Lanes
 from archops.core.jobs.run import OMITTED, Run
@@ -60,6 +61,9 @@ class Operation(ABC):
         self.holding_for: float | None = None
         """Set at the finish by a job that is to rest this long before its second half."""
 
+    def begin(self, tx: Tx) -> None:  # noqa: B027
+        """What every process does that takes part in the job, before the plan or its first batch."""
+
     @abstractmethod
     async def plan(self) -> None:
         """Queue the items, the most endangered first. Batches start while this still runs."""
@@ -80,6 +84,12 @@ class Operation(ABC):
     def needs(self, store_id: int | None) -> Sequence[int]:
         """The stores without which a lane can do nothing."""
         return () if store_id is None else (store_id,)
+
+    def wants(
+        self, estate: Estate, store_id: int | None, collection_id: int, marks: Marks
+    ) -> Sequence[Sequence[int]]:
+        """For the choice of a worker: sets of further stores, of each of which it should reach one."""
+        return [estate.good(marks, without=[store_id or 0])]
 
     async def reads(self, store_id: int | None, items: Sequence[Item]) -> list[Sequence[Read]]:
         """For the recall planner: what each of a lane's items will read. The first on tape sets its place."""

@@ -1,7 +1,6 @@
 """A running job's heartbeat: it renews the lease, reports progress, and takes up new orders."""
 
 from sqlalchemy import select
-from sqlalchemy.dialects.sqlite import insert
 
 from archops.core.catalogue import tables as t
 from archops.core.catalogue.transaction import Tx
@@ -35,19 +34,22 @@ class Pulse:
         elapsed, self._at = max(tx.now - self._at, 1e-3), tx.now
         traffic = self._run.reach.traffic
         for lane in self._lanes.all.values():
-            running = sum(batch.moved for batch in lane.batches)
+            running = lane.away[1] + sum(batch.moved for batch in lane.batches)
             moved = max(lane.bytes_done + running - lane.reported, 0)
             lane.reported += moved
             lane.rates = [*lane.rates, round(moved / elapsed)][-RATES_KEPT:]
             traffic[PROGRESS] += moved
             tx.set(
                 t.lane, lane.id, bytes_running=running, rates=lane.rates,
-                running=sum(len(batch.items) for batch in lane.batches),
+                running=lane.away[0] + sum(len(batch.items) for batch in lane.batches),
                 waits_for="another job's files" if lane.deferred and not lane.batches else None,
             )  # fmt: skip
-        now = {"minute": int(tx.now // 60), "job_id": self._run.id}
-        rows = [{**now, "store_id": store_id, "bytes": size} for store_id, size in traffic.items() if size]
-        traffic.clear()
-        if rows:
-            new = insert(t.traffic).values(rows)
-            tx.run(new.on_conflict_do_update(set_={"bytes": t.traffic.c.bytes + new.excluded.bytes}))
+        note_traffic(tx, self._run)
+
+
+def note_traffic(tx: Tx, run: Run) -> None:
+    now, traffic = {"minute": int(tx.now // 60), "job_id": run.id}, run.reach.traffic
+    rows = [{**now, "store_id": store_id, "bytes": size} for store_id, size in traffic.items() if size]
+    traffic.clear()
+    if rows:
+        tx.upsert(t.traffic, rows, lambda new: {"bytes": t.traffic.c.bytes + new.bytes})

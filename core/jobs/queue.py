@@ -42,6 +42,8 @@ PRIORITY = {
     "migrate": 20,
 }
 """The higher goes first; other kinds have 10."""
+SHARED = ("audit", "repair", "replicate", "migrate", "trim")
+"""The kinds whose batches any host can do. The others stay on the host where they were asked for."""
 
 
 @dataclass(frozen=True)
@@ -69,15 +71,19 @@ def unfinished(tx: Tx) -> list[Any]:
     return list(tx.rows(t.job.select().where(_j.state.in_(OPEN)).order_by(_j.priority.desc(), _j.id)))
 
 
-def _alike(tx: Tx, kind: str, params: Mapping[str, Any], automatic: bool) -> list[Any]:
+def _alike(tx: Tx, kind: str, params: Mapping[str, Any], automatic: bool, host: str | None) -> list[Any]:
     return [
-        row for row in unfinished(tx) if (row.kind, row.params, row.automatic) == (kind, params, automatic)
+        row
+        for row in unfinished(tx)
+        if (row.kind, row.params, row.automatic, row.host) == (kind, params, automatic, host)
     ]
 
 
 def behind(tx: Tx, row: Any, alive: Alive) -> int | None:
     """The job that is doing the same work at this moment, if any."""
-    others = [other for other in _alike(tx, row.kind, row.params, row.automatic) if other.id != row.id]
+    others = [
+        other for other in _alike(tx, row.kind, row.params, row.automatic, row.host) if other.id != row.id
+    ]
     return next((other.id for other in others if not free(other, tx.now, alive)), None)
 
 
@@ -86,7 +92,8 @@ def submit(tx: Tx, request: Request, alive: Alive, bwlimit: int | None = None) -
 
     One that is running will not do: its plan is older than this request. The new job follows it.
     """
-    for row in _alike(tx, request.kind, request.given, request.automatic):
+    host = None if request.kind in SHARED else tx.host
+    for row in _alike(tx, request.kind, request.given, request.automatic, host):
         if row.state != State.RUNNING or free(row, tx.now, alive):
             if row.state in (State.PAUSED, State.WAITING):
                 resume(tx, row.id)
@@ -95,7 +102,7 @@ def submit(tx: Tx, request: Request, alive: Alive, bwlimit: int | None = None) -
     new = t.job.insert().values(
         kind=request.kind, title=request.title, params=request.given, automatic=request.automatic,
         state=State.QUEUED, actor=tx.actor, priority=PRIORITY.get(request.kind, 10), bwlimit=bwlimit,
-        created_at=tx.now, planned=False, counts={}, steps={}, details={},
+        created_at=tx.now, planned=False, counts={}, steps={}, details={}, host=host,
     )  # fmt: skip
     tx.job_id = job_id = int(tx.value(new.returning(_j.id)))
     tx.event("job", f"queued: {request.title}")
@@ -107,7 +114,7 @@ def free(row: Any, now: float, alive: Alive) -> bool:
     return row.holder is None or row.lease_until < now or not alive(row.holder)
 
 
-def acquire(tx: Tx, job_id: int, holder: str, lease: float, alive: Alive) -> Any:
+def acquire(tx: Tx, job_id: int, holder: str, lease: float, alive: Alive, worker: str | None = None) -> Any:
     """Take the job and give its row, or None if it is not to be had."""
     row = get(tx, job_id)
     if row.state not in (State.QUEUED, State.RUNNING, State.WAITING) or not free(row, tx.now, alive):
@@ -117,7 +124,7 @@ def acquire(tx: Tx, job_id: int, holder: str, lease: float, alive: Alive) -> Any
         return None
     tx.set(
         t.job, job_id, state=State.RUNNING, holder=holder, lease_until=tx.now + lease, planned=False,
-        started_at=row.started_at or tx.now, waits_for=None, not_before=None, exit_code=None,
+        started_at=row.started_at or tx.now, waits_for=None, not_before=None, exit_code=None, worker=worker,
     )  # fmt: skip
     if row.state == State.RUNNING:
         tx.job_id = job_id

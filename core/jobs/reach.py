@@ -7,6 +7,7 @@ from typing import Any
 
 from archops.core.engine import Engine
 from archops.core.estate import Estate, StoreView
+from archops.core.fleet.roll import Elsewhere
 from archops.storage.contract import Ability, Content, Library, Reading, Space, Store
 from archops.storage.errors import Hung, Unreachable
 from archops.storage.layout import PARTIAL
@@ -104,6 +105,6 @@ class Reach:
             answer = self._down[view.id][1]
         elif isinstance(answer := await self._engine.probe(view), Unreachable):
             self._down[view.id] = self._engine.clock.now() + _REMEMBER, answer
-        if isinstance(answer, Unreachable):
+        if isinstance(answer, Unreachable) and not isinstance(answer, Elsewhere):
             self.missed[view.id] = answer
         return answer

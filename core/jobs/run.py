@@ -4,6 +4,8 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+from sqlalchemy import select
+
 from archops.core.catalogue import tables as t
 from archops.core.catalogue.transaction import Tx
 from archops.core.catalogue.versions import Version
@@ -24,6 +26,7 @@ class Run:
     def __init__(self, engine: Engine, row: Any, *, by_worker: bool) -> None:
         self.engine, self.by_worker = engine, by_worker
         self.id: int = row.id
+        self.kind: str = row.kind
         self.holder: str = row.holder
         self.actor: str = row.actor
         self.title: str = row.title
@@ -39,6 +42,11 @@ class Run:
         self.throttle = Throttle(engine.clock, lambda: self.bwlimit, engine.pace.pulse)
         self.reach = Reach(engine, automatic=row.automatic, windows=by_worker)
         self.reach.steps.update(row.steps)
+        self._steps_written = self.reach.steps.copy()
+        self.flags: set[str] = set()
+        """What its batches have to tell the operation's end, wherever they ran."""
+        self.stalled: set[str] = set()
+        """The holders that keep it from some names."""
         self.swept: set[int] = set()
         """The stores in which it has cleared away the partial writes of dead holders."""
         self._problems: list[dict[str, Any]] = []
@@ -47,22 +55,36 @@ class Run:
         """Run a transaction that commits only while this run holds the job; the `last` lets it go."""
 
         def fenced(tx: Tx) -> T:
+            written = self._steps_written
+            if self.engine.catalogue.shared:  # other processes add to both
+                j = t.job.c
+                self.counts, written = map(Counter, tx.row(select(j.counts, j.steps).where(j.id == self.id)))
             before, self._problems = self.counts.copy(), []
             try:
                 result = work(tx)
                 tx.insert(t.problem, self._problems)
-                queue.fence(
-                    tx, self.id, self.holder, lease_until=tx.now + self.engine.pace.lease,
-                    counts=dict(self.counts), steps=dict(self.reach.steps), details=self.details,
-                )  # fmt: skip
+                steps = self.reach.steps.copy()
+                total = {
+                    name: written[name] + steps[name] - self._steps_written[name]
+                    for name in {**written, **steps}
+                }
+                self._fence(tx, {"counts": dict(self.counts), "steps": total})
                 if last:
                     tx.set(t.job, self.id, holder=None)
             except BaseException:
                 self.counts = before
                 raise
+            self._steps_written = steps
             return result
 
         return await self.engine.write(fenced, self.actor, self.id)
+
+    def lease_until(self) -> float:
+        """From the end of a transaction, which may itself take longer than a lease."""
+        return self.engine.clock.now() + self.engine.pace.lease
+
+    def _fence(self, tx: Tx, totals: dict[str, Any]) -> None:
+        queue.fence(tx, self.id, self.holder, lease_until=self.lease_until(), details=self.details, **totals)
 
     def note(self, message: str) -> None:
         """Add a remark to the job's result."""

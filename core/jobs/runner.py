@@ -12,7 +12,8 @@ from archops.core import trends
 from archops.core.catalogue import tables as t
 from archops.core.catalogue.transaction import Tx
 from archops.core.engine import Engine
-from archops.core.errors import ArchopsError, LeaseLost, Refused
+from archops.core.errors import ArchopsError, LeaseLost, Passing, Refused
+from archops.core.fleet.foreman import Foreman
 from archops.core.jobs import queue, report
 from archops.core.jobs.driver import Driver
 from archops.core.jobs.lanes import Lanes
@@ -39,11 +40,12 @@ async def run_job(
     If this is cancelled, a worker's job goes back to the queue and a command's job is paused.
     """
     engine.must_be_writable()
-    holder = engine.around.new_id()
+    engine.must_be_in_step()
+    holder, worker = engine.new_holder(), engine.worker if by_worker else None
 
     def take(tx: Tx) -> tuple[int, Any]:
         job_id = find(tx)
-        return job_id, queue.acquire(tx, job_id, holder, engine.pace.lease, engine.presence.alive)
+        return job_id, queue.acquire(tx, job_id, holder, engine.pace.lease, engine.presence.alive, worker)
 
     engine.presence.enter(holder)
     run = None
@@ -69,7 +71,8 @@ class _Turn:
         try:
             await self.run.write(self._begin)
             async with task_group() as group:
-                driver = Driver(self.operation)
+                shared = self.engine.catalogue.shared and self.run.kind in queue.SHARED
+                driver = (Foreman if shared else Driver)(self.operation)
                 group.start_soon(self._beat, driver, group.cancel_scope)
                 await driver.drive()
                 self.finished = True
@@ -92,11 +95,13 @@ class _Turn:
         tx.run(t.problem.delete().where(t.problem.c.job_id == run.id, t.problem.c.verdict.not_in(carried)))
         self.operation.lanes.reset(tx, keep_progress=bool(carried))
         run.reach.find_tapes(tx.estate)
+        self.operation.begin(tx)
 
     async def _beat(self, driver: Driver, scope: anyio.CancelScope) -> None:
         while True:
             await self.engine.clock.sleep(self.engine.pace.pulse)
             await self.engine.refresh()
+            self.engine.must_be_in_step()
             if not await self.run.write(self.pulse.beat):
                 scope.cancel()
             driver.wake()
@@ -108,7 +113,7 @@ class _Turn:
             self.pulse.report(tx)
             if queue.get(tx, run.id).state == State.RUNNING:
                 tx.set(t.job, run.id, **(self._broken(tx, error) if error else self._outcome(tx)))
-            queue.drop_items(tx, run.id)
+            self.operation.lanes.clear(tx)
             idle = t.lane.update().where(t.lane.c.job_id == run.id)
             tx.run(idle.values(running=0, bytes_running=0, waits_for=None))
             self.operation.lanes.let_go(tx)
@@ -139,6 +144,9 @@ class _Turn:
             run.details["awaits"] = awaited
             names = ", ".join(f'"{tx.estate.stores[s].name}"' for s in awaited)
             return self._wait(tx, names, f"waits for {names}", settings.retry_after)
+        if undone and run.by_worker and patient and run.stalled and tx.host:
+            run.details["stalled"] = sorted(run.stalled)
+            return self._wait(tx, "a stalled process", "waits for a stalled process to wake or end", 0)
         pending = [f'{what} in "{tx.estate.stores[s].name}"' for s, what in run.reach.pending.items()]
         if undone and pending:
             run.note(f"{' and '.join(pending)} are under way; with --detach, a worker waits for them")
@@ -165,6 +173,9 @@ class _Turn:
         run, settings = self.run, tx.config.archive.worker
         known = isinstance(error, ArchopsError)
         cause = printable(str(error).partition("\n")[0] if known else f"internal error: {error!r}")
+        if isinstance(error, Passing):
+            tx.event("job", f"broke off ({cause}), and goes on: {run.title}", "warning")
+            return {"state": State.QUEUED}
         run.note(cause)
         if run.by_worker and not isinstance(error, Refused) and run.attempts + 1 < _ATTEMPTS:
             delay = min(settings.retry_after * 2**run.attempts, settings.retry_at_most_every)

@@ -15,6 +15,7 @@ from archops.core.catalogue.versions import Version, by_id
 from archops.core.engine import Engine
 from archops.core.errors import Refused
 from archops.core.estate import Estate
+from archops.core.fleet.roll import Elsewhere
 from archops.core.health import Verdict
 from archops.core.jobs.batch import Batch, Item
 from archops.core.jobs.operation import Operation, Read, Record
@@ -181,7 +182,7 @@ class Audit(Operation):
                     await self.run.write(lambda _: self.run.counts.update(unlisted=1))
 
     def _out_of_reach(self, store_id: int, copies: int, why: Unreachable, tx: Tx) -> None:
-        if not isinstance(why, Resting) and store_id in self.lanes.all:
+        if not isinstance(why, Resting | Elsewhere) and store_id in self.lanes.all:
             planned = tx.value(select(t.lane.c["items"]).where(t.lane.c.id == self.lanes.all[store_id].id))
             self.run.counts["unchecked"] += max(copies - planned, 0)
             self.run.counts[OMITTED] += max(copies - planned, 0)

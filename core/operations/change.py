@@ -62,7 +62,7 @@ class Change(Operation):
 
     async def _hold(self) -> None:
         def take(tx: Tx) -> bool:
-            if free := not any(self._names & held for held in self.lanes.held(tx)):
+            if free := all(self._names.isdisjoint(held) for held in self.lanes.held(tx)):
                 self.lanes.hold(tx, 1, self._names)
             return free
 

@@ -27,7 +27,7 @@ from archops.storage.names import printable
 
 
 def must_not_hold_the_archive(engine: Engine, directory: str) -> None:
-    if any(contains(directory, own) for own in (engine.directory, engine.catalogue.path)):
+    if any(contains(directory, own) for own in (engine.directory, engine.catalogue.path) if own):
         raise Refused(
             f"{printable(directory)} holds this archive's own catalogue or configuration.\n"
             "Take the directories beside it instead, or keep the archive elsewhere."
@@ -86,6 +86,9 @@ class Intake(Operation):
             if entry.error:
                 self.run.counts["failed"] += 1
                 self.run.problem(tx, about, store_id, "failed", f"it cannot be listed: {entry.error}")
+            elif why := tx.unfit(entry.key):
+                self.run.counts["failed"] += 1
+                self.run.problem(tx, about, store_id, "failed", why)
             elif entry.info.kind == Kind.FILE:
                 files.append((entry.key, entry.info.size))
             elif entry.info.kind == Kind.SPECIAL:

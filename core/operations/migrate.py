@@ -18,7 +18,7 @@ from archops.core.catalogue.versions import Version
 from archops.core.engine import Engine
 from archops.core.errors import Refused
 from archops.core.estate import Estate
-from archops.core.health import DAMAGED, Mark
+from archops.core.health import DAMAGED, Mark, Marks
 from archops.core.jobs.batch import Batch
 from archops.core.jobs.lanes import Lanes
 from archops.core.jobs.operation import Operation, Read, Record
@@ -89,10 +89,21 @@ class Migrate(Operation):
         others = [s for s in estate.good(version.marks, without=[store_id or 0]) if self._target in (None, s)]
         return [*Read.of(version, others, proves=not self._keeps), *Read.of(version, [store_id or 0])]
 
+    def wants(
+        self, estate: Estate, store_id: int | None, collection_id: int, marks: Marks
+    ) -> Sequence[Sequence[int]]:
+        others = estate.good(marks, without=[store_id or 0])
+        return [
+            *([store] for store in others),
+            [s for s in estate.helpful(collection_id, others) if s != store_id],
+        ]
+
+    def begin(self, tx: Tx) -> None:
+        self._target = tx.estate.store(self.params["target"]).id if "target" in self.params else None
+
     async def plan(self) -> None:
         def queue(tx: Tx) -> None:
             scope = self.scope(tx)
-            self._target = tx.estate.store(self.params["target"]).id if "target" in self.params else None
             left = self.params["sample"] - self.run.counts["copied"] if "sample" in self.params else None
             for spread in scope.spreads(tx):
                 if self._takes(tx, spread, scope.store_id or 0) and (left is None or left > 0):

@@ -19,6 +19,8 @@ from archops.core.salvage import Salvage
 from archops.core.scope import Scope, Selection
 from archops.core.transfer import Transfer
 
+_FOUND_MORE, _MET_A_LOSS = "found more", "met a loss"
+
 
 async def request(engine: Engine, selection: Selection) -> Request:
     await engine.read(lambda tx: Scope.of(tx, selection.params))
@@ -78,12 +80,12 @@ class Repair(Operation):
     result = RepairResult
     carried = ("repaired",)
     repairs = True
-    _found_more = _met_a_loss = False
 
     async def again(self) -> bool:
         """A copy that was to be the source may turn out bad. Failures would only be met a second time."""
-        found, self._found_more = self._found_more, False
-        return found and not (self.run.counts["failed"] or self.run.counts["blocked"] or self._met_a_loss)
+        found, counts = _FOUND_MORE in self.run.flags, self.run.counts
+        self.run.flags.discard(_FOUND_MORE)
+        return found and not (counts["failed"] or counts["blocked"] or _MET_A_LOSS in self.run.flags)
 
     async def plan(self) -> None:
         def queue(tx: Tx) -> None:
@@ -110,11 +112,12 @@ class Repair(Operation):
             for landing in landings:
                 if (word := "repaired" if landing.done else transfer.report(tx, landing)) != "lost":
                     self.run.counts[word] += 1
-                self._met_a_loss |= word == "lost"
-            self._found_more |= any(
-                finding.verdict not in (None, finding.copy.verdict)
-                for finding in transfer.copies.findings.values()
-            )
+                else:
+                    self.run.flags.add(_MET_A_LOSS)
+            if any(
+                each.verdict not in (None, each.copy.verdict) for each in transfer.copies.findings.values()
+            ):
+                self.run.flags.add(_FOUND_MORE)
 
         return record
 

@@ -11,6 +11,7 @@ from archops.core.catalogue.transaction import Tx
 from archops.core.catalogue.versions import Version
 from archops.core.engine import Engine
 from archops.core.errors import Refused
+from archops.core.estate import Estate
 from archops.core.health import BAD, Health, Mark, Marks
 from archops.core.jobs.batch import Batch
 from archops.core.jobs.operation import Operation, Record
@@ -95,6 +96,13 @@ class Replicate(Operation):
                 self.queue_spread(tx, None, spread, scope)
 
         await self.run.write(queue)
+
+    def wants(
+        self, estate: Estate, store_id: int | None, collection_id: int, marks: Marks
+    ) -> Sequence[Sequence[int]]:
+        good = estate.good(marks)
+        helpful = estate.helpful(collection_id, good)
+        return [good, [s for s in helpful if self.params.get("to") in (None, estate.stores[s].name)]]
 
     async def do(self, batch: Batch) -> Record:
         estate = batch.estate

@@ -73,6 +73,11 @@ class Trim(Operation):
         staying = estate.good(version.marks, without=[store_id or 0])
         return [*Read.of(version, staying, proves=True), *Read.of(version, [store_id or 0])]
 
+    def wants(
+        self, estate: Estate, store_id: int | None, collection_id: int, marks: Marks
+    ) -> Sequence[Sequence[int]]:
+        return [[store] for store in estate.good(marks, without=[store_id or 0])]
+
     async def do(self, batch: Batch) -> Record:
         here, estate = batch.store_id or 0, batch.estate
         only = estate.store(self.params["store"]).id if "store" in self.params else None

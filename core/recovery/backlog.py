@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import case, func, literal, select
 
-from archops.core.catalogue import census, serving, sqlite
+from archops.core.catalogue import census, dialect, serving
 from archops.core.catalogue import outward as o
 from archops.core.catalogue import tables as t
 from archops.core.catalogue.bulk import among
@@ -92,7 +92,7 @@ def size(tx: Tx, store_id: int) -> int:
 
 def serial(tx: Tx) -> int:
     """It grows with every change that manifests tell of."""
-    return sqlite.last_id(tx.connection, o.backlog)
+    return dialect.last_id(tx.connection, o.backlog)
 
 
 def note(tx: Tx, store_id: int, **values: Any) -> None:

@@ -25,6 +25,7 @@ from archops.core import proofs
 from archops.core.catalogue import outward as o
 from archops.core.catalogue import sqlite
 from archops.core.catalogue import tables as t
+from archops.core.catalogue.contract import Catalogue
 from archops.core.catalogue.transaction import Tx
 from archops.core.engine import Engine
 from archops.core.errors import ArchopsError, CatalogueError, Refused
@@ -99,19 +100,23 @@ def due(tx: Tx) -> list[int]:
     return [v.id for v in targets(tx) if not v.unreachable and v.settings.open_at(tx.now) and late(v.id)]
 
 
-def _pack(catalogue: Path, packed: io.BufferedRandom, draft: Path) -> bytes:
+async def _pack(catalogue: Catalogue, packed: io.BufferedRandom, draft: Path) -> bytes:
     """Write a consistent, checked and compressed copy, while others go on writing. Give its SHA-256."""
-    try:
-        sqlite.snapshot(catalogue, draft)
+
+    def compress() -> bytes:
         if fault := sqlite.fault_in(draft):
             raise CatalogueError(
-                f"the catalogue {catalogue} is damaged ({fault}), so no backup was made and the earlier ones stay.\n"
-                "Bring one back with: archops backup restore --replace"
+                f"the catalogue {catalogue.name} is damaged ({fault}), so no backup was made and the earlier ones "
+                "stay.\nBring one back with: archops backup restore --replace"
             )
         with draft.open("rb") as plain, gzip.GzipFile("", "wb", 1, packed, mtime=0) as zipped:
             shutil.copyfileobj(plain, zipped, 1 << 20)
         packed.seek(0)
         return hashlib.file_digest(packed, "sha256").digest()
+
+    try:
+        await catalogue.snapshot(draft)
+        return await anyio.to_thread.run_sync(compress)
     except OSError as error:
         raise ArchopsError(
             f"the catalogue could not be copied: {error}.\nA backup needs room for it twice over in {draft.parent}."
@@ -126,7 +131,7 @@ async def create(engine: Engine, only: Sequence[int] | None = None) -> list[Back
     views = [view for view in await engine.read(targets) if only is None or view.id in only]
     if not views:
         raise Refused("no store takes backups. Add one, or see `backups.stores` in archive.yaml.")
-    home, at = engine.catalogue.path.parent, engine.clock.now()
+    home, at = engine.catalogue.path.parent if engine.catalogue.path else engine.directory, engine.clock.now()
     seen = await engine.read(lambda tx: tx.value(select(func.max(t.event.c.id)))) or 0
     for left in home.glob(".backup-*"):
         if not engine.presence.alive(left.name.split("-")[1]):
@@ -134,7 +139,7 @@ async def create(engine: Engine, only: Sequence[int] | None = None) -> list[Back
     async with scratch(engine) as holder:
         with tempfile.TemporaryFile(dir=home) as packed:
             draft = home / f".backup-{holder}"
-            sha256 = await anyio.to_thread.run_sync(_pack, engine.catalogue.path, packed, draft)
+            sha256 = await _pack(engine.catalogue, packed, draft)
             name = f"catalogue-{datetime.fromtimestamp(at, UTC):{_TIME}}-{sha256.hex()}.db.gz"
 
             async def stream() -> Stream:

@@ -18,10 +18,10 @@ from archops.config import files
 from archops.config.schema import check_name
 from archops.config.units import counted, format_time
 from archops.core import stores, trends
-from archops.core.catalogue import census, serving, sqlite
+from archops.core.catalogue import census, dialect, fleet, serving
 from archops.core.catalogue import outward as o
 from archops.core.catalogue import tables as t
-from archops.core.catalogue.database import Catalogue
+from archops.core.catalogue.database import catalogue_at
 from archops.core.catalogue.transaction import Tx
 from archops.core.engine import Engine
 from archops.core.errors import Refused
@@ -96,7 +96,7 @@ class _Assembly:
         if from_backup:
             await self._fetch_backup(before)
         else:
-            catalogue = Catalogue(self._staging / "catalogue.db", 15)
+            catalogue = catalogue_at(self._staging, None)
             try:
                 await catalogue.create(self._archive)
             finally:
@@ -161,12 +161,13 @@ class _Assembly:
         """Give the serial up to which the catalogue knows all, and from which its backlog is new."""
         seen = backlog.serial(tx)
         kept = max(seen, self._testimony.serial)
-        sqlite.set_last_id(tx.connection, o.backlog, kept)  # what it says from now on outranks the stores
+        dialect.set_last_id(tx.connection, o.backlog, kept)  # what it says from now on outranks the stores
         for job in queue.unfinished(tx):  # what it meant to do may have been done, or undone, since
             queue.cancel(tx, job.id)
         tx.job_id = None
-        for table in (t.hold, t.worker, serving.intent):
+        for table in (t.hold, t.worker, serving.intent, fleet.host, fleet.errand, fleet.question):
             tx.run(table.delete())
+        tx.run(t.identity.update().values(policy=None))
         tokens = serving.token.update().where(serving.token.c.revoked_at.is_(None))
         if tx.run(
             tokens.values(revoked_at=tx.now)

@@ -4,6 +4,7 @@ from functools import partial
 
 from archops.config.units import HOUR
 from archops.core.catalogue.transaction import Tx
+from archops.core.fleet.roll import Elsewhere
 from archops.core.jobs.run import Run
 from archops.core.recovery import backlog
 from archops.core.recovery.backlog import Standing
@@ -36,8 +37,12 @@ class Scribe:
         now = self._engine.clock.now()
         if self._busy or (self._items < _ITEMS and now < self._at + _SECONDS):
             return
+        await self.catch_up(now >= self._cold_at + HOUR)  # each object costs a tape a stop and a start
+
+    async def catch_up(self, cold_too: bool = False) -> None:
+        now = self._engine.clock.now()
         self._items, self._at, self._busy = 0, now, True
-        if cold_too := now >= self._cold_at + HOUR:  # each object costs a tape a stop and a start
+        if cold_too:
             self._cold_at = now
         try:
             for store_id, standing in (await self._engine.read(backlog.standings)).items():
@@ -73,6 +78,8 @@ class Scribe:
                 if writer := self._writer(standing):
                     await self._close(writer, standing)
                     continue
+            except Elsewhere:  # the worker there completes them
+                continue
             except StoreError as error:
                 why = str(error)
                 await self._run.write(partial(_warn, standing.view.id, why))

@@ -13,7 +13,7 @@ import yaml
 from archops.config import document, files
 from archops.config.document import ConfigError
 from archops.config.files import ARCHIVE_FILE, Config
-from archops.config.schema import DEFAULT_LEVEL, FORMAT, ArchiveSettings
+from archops.config.schema import DEFAULT_LEVEL, FORMAT, ArchiveSettings, on_a_server
 from archops.core.catalogue import sqlite
 from archops.core.catalogue.database import locate
 from archops.core.errors import BadConfig, Refused
@@ -39,6 +39,12 @@ class Site:
             except ConfigError as error:
                 raise BadConfig(f"{error}\nMend the file, or name a new directory with -A.") from None
         self._url = self._config.archive.catalogue if self._config else None
+        if on_a_server(self._url):
+            raise Refused(
+                "this archive's catalogue is in PostgreSQL, and a recovered one is a file. Nothing was changed.\n"
+                "Stop all workers, take `catalogue` out of archive.yaml, and run this again.\n"
+                "Afterwards: archops catalogue move URL"
+            )
         self._catalogue = locate(directory, self._url)
         self._must_be_idle()
         unused = sqlite.ask(self._catalogue, "SELECT 1 FROM collection UNION SELECT 1 FROM store") == []

@@ -13,6 +13,7 @@ from typing import Any
 from sqlalchemy import select
 
 from archops.core import proofs
+from archops.core.catalogue import dialect
 from archops.core.catalogue import outward as o
 from archops.core.catalogue import tables as t
 from archops.core.catalogue.transaction import Tx
@@ -161,7 +162,7 @@ class Writer:
 
         def record(tx: Tx) -> None:
             left = o.manifest.c.unlisted - standing.unlisted
-            backlog.note(tx, store_id, lists=keys, listed_at=tx.now, unlisted=left * (left > 0))
+            backlog.note(tx, store_id, lists=keys, listed_at=tx.now, unlisted=dialect.greatest(left, 0))
 
         store = await self.open()
         earlier = [key.encode() for key in standing.lists or ()]

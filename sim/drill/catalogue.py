@@ -9,7 +9,7 @@ from anyio.lowlevel import cancel_shielded_checkpoint, checkpoint
 from sqlalchemy import Connection, NullPool, create_engine
 
 from archops.core.catalogue import tables as t
-from archops.core.catalogue.database import Catalogue, atomically
+from archops.core.catalogue.database import SqliteCatalogue, atomically
 from archops.sim.loop import EPOCH
 
 T = TypeVar("T")
@@ -41,7 +41,7 @@ class Logged(NamedTuple):
     path: bytes | None
 
 
-class MemoryCatalogue(Catalogue):
+class MemoryCatalogue(SqliteCatalogue):
     """A call runs in its caller's thread, so no time passes in it. `logged` hears of each committed event."""
 
     def __init__(self, logged: Callable[[Logged], None]) -> None:

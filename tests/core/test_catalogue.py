@@ -2,6 +2,7 @@ import re
 import sqlite3
 from pathlib import Path
 
+import psycopg
 import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
@@ -31,7 +32,7 @@ def test_the_revisions_build_the_schema_that_the_models_describe(blank):
 )
 async def test_events_and_digests_cannot_be_rewritten(world, change):
     await world.stock()
-    with pytest.raises(sqlite3.IntegrityError):
+    with pytest.raises((sqlite3.IntegrityError, psycopg.IntegrityError)):
         world.sql(change)
 
 
@@ -44,7 +45,7 @@ async def test_every_change_to_a_file_has_its_event(world):
     await world.archive.migrate("one", "new")
     edit(world.source / "a", b"second")
     await world.archive.ingest(world.source, "c")
-    kinds = " ".join(row[0] for row in world.sql("SELECT kind FROM event WHERE file_id ORDER BY id"))
+    kinds = " ".join(row[0] for row in world.sql("SELECT kind FROM event WHERE file_id > 0 ORDER BY id"))
     assert (
         kinds
         == "added copied copied corrupt quarantined repaired copied moved shelved shelved added copied copied"
@@ -89,6 +90,7 @@ async def test_a_newer_or_foreign_catalogue_is_refused(world, change, says):
         await world.open()
 
 
+@pytest.mark.sqlite
 async def test_an_older_catalogue_is_backed_up_before_its_upgrade(world, monkeypatch):
     await world.stock()
     name = f"catalogue.db.revision-{tables.REVISION}"
@@ -102,6 +104,7 @@ async def test_an_older_catalogue_is_backed_up_before_its_upgrade(world, monkeyp
 
 
 @pytest.mark.parametrize(("content", "says"), [(None, "is missing"), (b"junk" * 999, "not a database")])
+@pytest.mark.sqlite
 async def test_a_missing_or_garbled_catalogue_is_never_taken_for_an_empty_archive(world, content, says):
     await world.close()
     path = world.home / "catalogue.db"

@@ -1,5 +1,6 @@
 import shutil
 
+import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from archops.core import doctor
@@ -42,6 +43,7 @@ async def test_doctor_finds_each_fault_and_its_advice_mends_it(world):
     assert (code, "archops repair" in found["status"]) == (1, True)
 
 
+@pytest.mark.sqlite
 async def test_doctor_explains_an_archive_that_cannot_be_opened(world):
     await world.stock()
     await world.levels("default: {copies: 3}\nalerts: {contacts: {ops: {command: /no/such/pager}}}")

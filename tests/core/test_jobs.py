@@ -173,6 +173,7 @@ async def test_a_read_only_archive_changes_nothing(world):
     assert not (world.root / "x").exists()
 
 
+@pytest.mark.sqlite
 async def test_a_locked_catalogue_is_named_as_the_cause(world):
     await world.stock()
     await world.levels("default: {}\nlock_timeout: 0.05s")

@@ -25,7 +25,7 @@ timeline:
   - {at: 6d, do: audit --all --store tape}
   - {at: 7d, do: deposit 300, news: "The lorries are here."}
   - {at: 7.2d, fault: breakdown, store: tape, count: 1}
-objectives: {files_lost: 0, ingest_delay: 4d, access_delay: 2h, budget: 15800}
+objectives: {files_lost: 0, ingest_delay: 4d, access_delay: 3h, budget: 15800}
 hints:
   - when: {says: lorries come}
     say: A drive moves 3.5 TB a day, and each file is written and then read back. On the Drill screen, e orders drives and o routes readers.

@@ -1,4 +1,4 @@
-"""Screen 4: each job's queue for each store, and below them the jobs that have ended."""
+"""Screen 4: each job's queue for each store, below them the jobs that have ended, and the workers."""
 
 from textual.app import ComposeResult
 
@@ -25,6 +25,7 @@ class QueuesPage(JobsPage):
     def compose(self) -> ComposeResult:
         yield self.grid
         yield Lines(self._draw_job, id="job", title="Job")
+        yield Lines(self._draw_workers, id="workers", title="Workers")
 
     def update(self) -> None:
         rows = [
@@ -46,7 +47,33 @@ class QueuesPage(JobsPage):
                     Row((job.id, None), job, [*known, figures.state(job.state), *[""] * 7, dim(job.title)])
                 )
         self.show(_COLUMNS, rows, "No job yet. Press i to ingest, a to audit, or m to migrate.")
+        panel, count = self.query_one("#workers"), len(self._worker_lines())
+        panel.display = self.overview.shared or len(self.overview.workers) > 1
+        panel.styles.height = min(count, max(self.size.height // 3, 3)) + 2
         self.moved(0)
+
+    def _worker_lines(self) -> list[Line]:
+        now = self.overview
+        if not now.workers:
+            return [line(Span("No worker is alive.", "warn"), dim("  Start one: archops worker"))]
+        names = [f"{each.host} {each.pid}" for each in now.workers]
+        reaches = [", ".join(each.stores) or "no store" for each in now.workers]
+        lines = [
+            line(
+                Span(name.ljust(max(map(len, names))), "strong"), "  ",
+                Span(f"{each.state:7}", "bad" if each.state == "silent" else ""), "  ",
+                dim(stores.ljust(max(map(len, reaches)))), "  ", "; ".join(each.work),
+            )
+            for each, name, stores in zip(now.workers, names, reaches, strict=True)
+        ]  # fmt: skip
+        unreached = ", ".join(f'"{name}"' for name in now.unreached)
+        return [line(Span(f"No worker can reach {unreached}.", "warn"))] * bool(unreached) + lines
+
+    def _draw_workers(self, cells: int, rows: int) -> list[Line]:
+        lines = self._worker_lines() if self.feed.overview else []
+        if len(lines) > rows > 1:
+            return [*lines[: rows - 1], line(dim(f"and {len(lines) - rows + 1} more: archops workers"))]
+        return lines
 
     def _draw_job(self, cells: int, rows: int) -> list[Line]:
         if not self.grid.rows:

@@ -183,7 +183,7 @@ def test_a_signal_stops_the_work_cleanly_and_it_can_be_resumed(
     cli, stocked, monkeypatch, command, number, code, state
 ):
     if command == "worker":
-        monkeypatch.setattr("archops.core.jobs.dispatch.worker_alive", lambda *_: True)
+        monkeypatch.setattr("archops.core.jobs.dispatch.worker_wanted", lambda *_: False)
         cli("migrate", "one", "new", "--yes", "--detach", "--bwlimit", "1B/s")
     with subprocess.Popen([ARCHOPS, *command.split(), "--json"], stdout=subprocess.PIPE) as process:
         until(process, lambda: sql(stocked / "archive", "SELECT 1 FROM hold"))

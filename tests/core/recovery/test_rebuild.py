@@ -142,6 +142,7 @@ async def test_a_store_without_rename_or_listing_is_rebuilt_from_too(world):
     assert contents(world.home) == before
 
 
+@pytest.mark.sqlite
 async def test_a_rebuild_refuses_a_living_catalogue_one_store_twice_and_a_mere_directory(world):
     await world.stock()
     one, before = str(world.root / "one"), contents(world.home)
