@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test faults soak lint bench snapshots
+.PHONY: demo test test-postgresql faults soak lint bench snapshots
 
 .venv/ready: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
@@ -13,6 +13,9 @@ demo: .venv/ready
 
 test: .venv/ready
 	$(BIN)/pytest -q -n auto -m 'not slow'
+
+test-postgresql: .venv/ready
+	CATALOGUE=postgresql $(BIN)/pytest -q -n auto -m 'not slow' tests/core
 
 faults: .venv/ready
 	$(BIN)/pytest -q -n auto -m slow

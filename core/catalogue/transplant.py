@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import psycopg
-from sqlalchemy import JSON, Connection, NullPool, Table, Text, cast, create_engine, select
+from sqlalchemy import JSON, Connection, NullPool, Table, Text, cast, create_engine, inspect, select
 from sqlalchemy.exc import DBAPIError
 
-from archops.core.catalogue import bulk, dialect
+from archops.core.catalogue import bulk, dialect, fleet, outward, parts, serving  # noqa: F401 (their tables)
 from archops.core.catalogue import tables as t
 from archops.core.catalogue.database import migrate
 from archops.core.errors import CatalogueError
@@ -38,6 +38,9 @@ def _digest(rows: Sequence[Any], into: Any) -> None:
 def copy(source: Connection, target: Connection, *, verify: bool) -> dict[str, int]:
     """Into empty tables without triggers. Give the rows of each. With `verify`, read them all back."""
     counts = {}
+    known = {*t.metadata.tables, "alembic_version"}
+    if dialect.is_sqlite(source) and (strange := set(inspect(source).get_table_names()) - known):
+        raise CatalogueError(f'the table "{min(strange)}" is not of archops, and would be left behind.')
     for table in t.metadata.sorted_tables:
         names, sent, found, counts[table.name] = table.c.keys(), hashlib.sha256(), hashlib.sha256(), 0
         for rows in _pages(source, table):
@@ -51,7 +54,7 @@ def copy(source: Connection, target: Connection, *, verify: bool) -> dict[str, i
             raise CatalogueError(f'the table "{table.name}" reads back differently. Nothing was changed.')
         if table.dialect_options["sqlite"]["autoincrement"]:
             dialect.set_last_id(target, table, dialect.last_id(source, table))
-        elif table.autoincrement_column is not None and not dialect.is_sqlite(target):
+        elif "id" in table.c and table.autoincrement_column is table.c.id and not dialect.is_sqlite(target):
             last = source.scalar(select(table.c.id).order_by(table.c.id.desc()).limit(1))
             dialect.set_last_id(target, table, last or 0)
     return counts

@@ -6,11 +6,13 @@ An id may arrive twice, or late: whoever gets one asks the catalogue whether the
 import logging
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
+from typing import Any
 
 import anyio
 import procrastinate
 import psycopg
 from procrastinate.exceptions import AlreadyEnqueued, ConnectorException
+from procrastinate.manager import JobManager
 
 from archops.core.catalogue.postgres import conninfo
 from archops.core.errors import CatalogueLost
@@ -32,12 +34,24 @@ async def _explained() -> AsyncIterator[None]:
         raise CatalogueLost(f"the workers' queues cannot be used: {cause}.") from None
 
 
+def _worth_telling(record: logging.LogRecord) -> bool:
+    """A worker that stalled cannot sign for a delivery that went to another, and procrastinate's task dies of that."""
+    return not (record.exc_info and isinstance(record.exc_info[1], ConnectorException))
+
+
+class _Listening(JobManager):
+    async def listen_for_jobs(self, *, on_notification: Any, queues: Any = None) -> None:
+        """To all queues, since a worker's own change while it listens."""
+        await super().listen_for_jobs(on_notification=on_notification)
+
+
 class Courier:
     """`lease` is the silence after which a worker's deliveries go to another."""
 
     def __init__(self, url: str, lease: float) -> None:
         for noisy in ("procrastinate", "psycopg", "psycopg.pool"):  # an outage is told once, by `serve`
             logging.getLogger(noisy).setLevel(logging.CRITICAL)
+        logging.getLogger("asyncio").addFilter(_worth_telling)
         self._lease, self._opening = lease, anyio.Lock()
         self._receivers: dict[str, Receiver] = {}
         self._app = procrastinate.App(
@@ -45,6 +59,7 @@ class Courier:
                 conninfo=conninfo(url), min_size=1, max_size=3, timeout=10, reconnect_timeout=5
             )
         )
+        self._app.job_manager = _Listening(self._app.connector)
         self._app.task(name="deliver")(self._deliver)
         reaper = self._app.task(name="reap", queue=REAPER, queueing_lock=REAPER)(self._reap)
         self._app.periodic(cron="* * * * * */15")(reaper)

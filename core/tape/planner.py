@@ -19,7 +19,7 @@ from archops.core.jobs.lanes import Lane
 from archops.core.jobs.operation import Operation, Read
 from archops.core.results import MOUNTS, MOUNTS_PLANNED
 from archops.core.tape.recall import Recalling
-from archops.storage.contract import Ability, Key, Location
+from archops.storage.contract import Ability, Key, Library, Location
 from archops.storage.errors import StoreError, Unreachable
 
 _PAGE = 5000
@@ -67,10 +67,14 @@ class Planner:
 
     def __init__(self, operation: Operation) -> None:
         self._operation, self._run, self._lanes = operation, operation.run, operation.lanes
-        self._reach, self._libraries = self._run.reach, self._run.reach.libraries
+        self._reach = self._run.reach
         self._schedules: dict[Lane, _Schedule] = {}
         if MOUNTS_PLANNED in self._reach.steps:  # what an interrupted run left is planned anew
             self._reach.steps[MOUNTS_PLANNED] = self._reach.steps[MOUNTS]
+
+    @property
+    def _libraries(self) -> dict[int, Library]:
+        return self._reach.libraries
 
     def concerns(self, lane: Lane) -> bool:
         if self._operation.reads_anywhere:

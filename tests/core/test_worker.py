@@ -148,7 +148,7 @@ async def test_work_that_keeps_failing_is_retried_ever_more_seldom_until_it_work
         await world.until(lambda: jobs(world, "repair") == ["failed"] * 5, step=10)
         del world.faults["one"]
         await world.until(lambda: world.held("one") == FILES, step=60)
-    times = [row[0] for row in world.sql("SELECT created_at FROM job WHERE kind = 'repair'")]
+    times = [row[0] for row in world.sql("SELECT created_at FROM job WHERE kind = 'repair' ORDER BY id")]
     assert all(later - earlier >= 60 * 2**n for n, (earlier, later) in enumerate(pairwise(times)))
 
 

@@ -120,7 +120,9 @@ class Scene(World):
             "INSERT INTO problem (job_id, collection_id, path, store_id, verdict, reason)"
             " VALUES (6, 2, ?, 1, 'failed', 'no good copy is left')", b"roll-12/scan [02].tif",
         )  # fmt: skip
-        self.sql("INSERT INTO worker VALUES ('worker', 'host', 1, 0, '[]')")
+        self.sql(
+            "INSERT INTO worker (holder, host, pid, started_at, stores) VALUES ('worker', 'host', 1, 0, '[]')"
+        )
 
     async def awaiting(self):
         """Decisions that wait for an operator: surplus copies, a held migration, and a suspect store."""
