@@ -1,26 +1,30 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-postgresql faults soak lint bench snapshots
+.PHONY: compiled demo test test-postgresql faults soak lint bench snapshots
 
 .venv/ready: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[dev]'
 	touch $@
 
+# Tests and benchmarks start many processes, and PYTHONDONTWRITEBYTECODE would have each compile all again.
+compiled: .venv/ready
+	$(BIN)/python -m compileall -q src/archops/__init__.py console sim core storage config
+
 demo: .venv/ready
 	$(BIN)/archops demo
 
-test: .venv/ready
+test: compiled
 	$(BIN)/pytest -q -n auto -m 'not slow'
 
-test-postgresql: .venv/ready
+test-postgresql: compiled
 	CATALOGUE=postgresql $(BIN)/pytest -q -n auto -m 'not slow' tests/core
 
-faults: .venv/ready
+faults: compiled
 	$(BIN)/pytest -q -n auto -m slow
 
-soak: .venv/ready
+soak: compiled
 	SOAK=1 $(BIN)/pytest -q -n auto tests/sim/drill
 
 lint: .venv/ready
@@ -29,7 +33,7 @@ lint: .venv/ready
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/ready
+bench: compiled
 	$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[bench]'
 	$(BIN)/python -m tests.benchmarks $(ONLY)
 

@@ -6,7 +6,7 @@ from contextlib import asynccontextmanager
 from pathlib import Path
 from typing import Self, TypeVar
 
-from archops.core import decisions, engine, events, migration_plan, status, stores
+from archops.core import creation, decisions, events, migration_plan, status, stores
 from archops.core.engine import Engine
 from archops.core.estate import Mode
 from archops.core.events import EventFilter
@@ -49,7 +49,7 @@ class Archive:
     @asynccontextmanager
     async def create(cls, directory: Where, *, copies: int = 2) -> AsyncIterator[Self]:
         """Make a new archive whose default level asks for `copies`, and open it."""
-        await engine.create(Path(os.path.abspath(directory)), copies, None, Surroundings())
+        await creation.create(Path(os.path.abspath(directory)), copies, None, Surroundings())
         async with cls.open(directory) as archive:
             yield archive
 

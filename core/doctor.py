@@ -160,6 +160,10 @@ async def _store(engine: Engine, standing: Standing, reachable: bool) -> list[Fi
             )
         shared = await anyio.to_thread.run_sync(stores.warnings, view, [v for v in others if v.id < view.id])
         found += [Finding(area, "warning", each, "keep a copy on another disk") for each in shared]
+        s = view.settings
+        if s.directory and s.concurrency > 1 and await anyio.to_thread.run_sync(stores.has_one_head, s):
+            slow = f"{s.concurrency} batches at a time make its one disk or tape seek to and fro"
+            found.append(Finding(area, "warning", slow, f"archops store set {view.name} concurrency=1"))
         if isinstance(space := await engine.probe(view), Space) and not (
             space.writable or view.settings.read_only
         ):

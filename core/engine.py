@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-import tempfile
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from functools import cached_property
@@ -16,9 +15,8 @@ from archops.config import files
 from archops.config.document import ConfigError
 from archops.config.files import Config
 from archops.core.catalogue import tables as t
-from archops.core.catalogue.database import catalogue_at
 from archops.core.catalogue.transaction import Tx
-from archops.core.errors import BadConfig, NoArchive, Passing, Refused
+from archops.core.errors import BadConfig, NoArchive, Passing
 from archops.core.estate import Estate, Mode, StoreView
 from archops.core.fleet import hosts, roll
 from archops.core.surroundings import Surroundings
@@ -36,34 +34,6 @@ T = TypeVar("T")
 
 _SHARED_LEASE = 30.0
 """Shorter than the usual one: only its end tells other hosts that a process has stopped."""
-
-
-async def create(directory: Path, copies: int, catalogue_url: str | None, around: Surroundings) -> None:
-    """Make a new archive. archive.yaml comes last, so a half-made archive is none."""
-    if not 1 <= copies <= 32:
-        raise Refused(f"copies must be from 1 to 32, not {copies}.")
-    catalogue = catalogue_at(directory, catalogue_url)
-    for existing in (directory / files.ARCHIVE_FILE, catalogue.path):
-        if existing and os.path.lexists(existing):
-            raise Refused(f"{existing} exists already, and was left alone. Choose another directory with -A.")
-    archive_id = around.new_id()
-    try:
-        try:
-            directory.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=directory).close()  # before a database is filled, which is not undone
-            await catalogue.create(archive_id)
-        finally:
-            await catalogue.close()
-        text = files.archive_text(archive_id, printable(directory.name) or "archive", copies, catalogue_url)
-        files.write(directory / files.ARCHIVE_FILE, text)
-    except BaseException as error:
-        if catalogue.path and catalogue.path.is_file():
-            catalogue.path.unlink()
-        if isinstance(error, OSError):
-            raise Refused(
-                f"cannot make an archive in {directory}: {error.strerror}. Choose another with -A."
-            ) from None
-        raise
 
 
 def _load(directory: Path) -> Config:
@@ -190,8 +160,7 @@ class Engine:
 
     def must_be_writable(self) -> None:
         """For changes that begin outside the catalogue, which guards itself."""
-        if self.read_only:
-            raise Refused("the archive is open read-only. Leave out --read-only to change it.")
+        self.catalogue.must_be_writable()
 
     async def refresh(self) -> None:
         """Take up changed configuration files."""

@@ -9,6 +9,7 @@ from archops.core.catalogue.transaction import Tx
 from archops.core.engine import Engine
 from archops.core.errors import Refused, StoreUnreachable
 from archops.core.estate import Estate, StoreView
+from archops.core.fleet.roll import Elsewhere
 from archops.core.health import Health, Mark, Marks
 from archops.core.placement import Placement
 from archops.core.results import MigrationPlan
@@ -87,7 +88,9 @@ async def plan(
     await must_be_apart(leaving, [arriving] if arriving else estate.present())
     free = None
     for view in filter(None, (leaving, arriving)):
-        if isinstance(answer := await engine.probe(view), Unreachable):
+        if isinstance(answer := await engine.probe(view), Elsewhere):
+            answer = Space(view.total, view.free, True) if view.total and view.free is not None else None
+        if isinstance(answer, Unreachable):
             raise StoreUnreachable(view.name, str(answer))
         if view is arriving and isinstance(answer, Space):
             free = max(answer.free - view.settings.reserve, 0) if answer.writable else 0

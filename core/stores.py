@@ -21,6 +21,7 @@ from archops.storage.conformance import Check
 from archops.storage.contract import Content, Key, Spec, Store
 from archops.storage.errors import NotFound, StoreError, Unreachable
 from archops.storage.layout import CHUNKED, MARKER, Marker, partial_key
+from archops.storage.local.media import on_one_spindle
 from archops.storage.local.mounts import overlap, whereabouts
 from archops.storage.names import printable
 from archops.storage.options import without_secrets
@@ -162,6 +163,8 @@ async def add(
     async with _opened(engine, name, wanted, marked=False) as store:
         if wanted.directory:
             await anyio.to_thread.run_sync(_prepare_directory, engine, wanted.location)
+            if "concurrency" not in fields and await anyio.to_thread.run_sync(has_one_head, wanted):
+                fields["concurrency"] = 1
         try:
             fields |= await _mark(
                 engine,
@@ -256,6 +259,11 @@ def _write(engine: Engine, name: str, text: str) -> None:
         files.write(path := files.store_file(engine.directory, name), text)
     except OSError as error:
         raise Refused(f"cannot write {path}: {error.strerror}. Check the disk and its permissions.") from None
+
+
+def has_one_head(settings: StoreSettings) -> bool:
+    """Whether two batches at a time would make its medium seek to and fro."""
+    return settings.options.get("preset") == "ltfs" or on_one_spindle(settings.location)
 
 
 def warnings(view: StoreView, others: Sequence[StoreView]) -> list[str]:

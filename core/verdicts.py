@@ -80,7 +80,10 @@ async def glance(
     if isinstance(store := await batch.open(store_id), Unreachable):
         answers = [store] * len(rows)
     else:
-        asks = [Ask._make((*row[:5], row[-1] and blocks.size_for(row[-1], pace))) for row in rows]
+        asks = [
+            tuple.__new__(Ask, (key, algorithm, digest, version, collection, size and blocks.size_for(size, pace)))
+            for key, algorithm, digest, version, collection, _, _, _, _, _, size in rows
+        ]  # fmt: skip
         answers = await digests.read(batch, store, asks, meter=batch.meter)
     routine: dict[int, list[int]] = defaultdict(list)
     others = {}

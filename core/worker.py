@@ -19,6 +19,7 @@ from archops.core.chores import Chores
 from archops.core.engine import Engine
 from archops.core.errors import ArchopsError, CatalogueError, LeaseLost, Passing
 from archops.core.estate import StoreView
+from archops.core.fleet import hosts
 from archops.core.fleet.questions import Answerers
 from archops.core.jobs import dispatch, queue, report
 from archops.core.jobs.queue import State
@@ -103,10 +104,8 @@ class Worker:
             engine.presence.leave(self._holder)
 
     def _enrol(self, tx: Tx) -> bool:
-        for row in tx.rows(t.worker.select()):
-            if not self.engine.presence.alive(row.holder):
-                tx.run(t.worker.delete().where(t.worker.c.holder == row.holder))
-                tx.event("worker", f"process {row.pid} on {row.host} ended without stopping", "warning")
+        alive = self.engine.presence.alive
+        hosts.strike_off(tx, [row.holder for row in tx.rows(t.worker.select()) if not alive(row.holder)])
         if self._on_demand and not dispatch.worker_wanted(tx, self.engine):
             return False
         if self._member:

@@ -21,7 +21,7 @@ from archops.core.errors import Refused
 @plainly
 def init(call: Invocation, copies: int, catalogue: str | None) -> int:
     """Make a new archive, with a commented archive.yaml."""
-    from archops.core.engine import create
+    from archops.core.creation import create
     from archops.core.surroundings import Surroundings
 
     if call.read_only:

@@ -3,11 +3,11 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from sqlalchemy import Connection
 
-from archops.core.catalogue import fleet, outward, parts, serving  # noqa: F401  (their tables are part of the schema)
+from archops.core.catalogue import fleet, outward, parts, serving, tables  # noqa: F401  (all are the schema)
 from archops.core.errors import Refused
 
 T = TypeVar("T")
@@ -29,6 +29,23 @@ class Catalogue(ABC):
     def must_be_writable(self) -> None:
         if self.read_only:
             raise Refused("the archive is open read-only. Leave out --read-only to change it.")
+
+    async def revision(self, archive_id: str) -> str:
+        """Raise `Refused` unless it is this archive's catalogue, and of no newer archops."""
+
+        def identify(connection: Connection) -> Any:
+            query = "SELECT version_num, archive FROM alembic_version, identity"
+            made = connection.dialect.has_table(connection, "identity")
+            return connection.exec_driver_sql(query).one() if made else (None, None)
+
+        revision, owner = await self.transact(identify, write=False)
+        if owner != archive_id:
+            raise Refused(
+                f"{self.name} is not this archive's catalogue. Check `id` and `catalogue` in archive.yaml."
+            )
+        if revision > tables.REVISION:
+            raise Refused(f"the catalogue {self.name} was written by a newer archops. Upgrade archops.")
+        return str(revision)
 
     @abstractmethod
     async def transact(self, work: Callable[[Connection], T], *, write: bool) -> T:

@@ -5,7 +5,7 @@ import tempfile
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 from urllib.parse import quote_from_bytes
 
 import aiosqlite
@@ -147,21 +147,7 @@ class SqliteCatalogue(Catalogue):
                 f"the catalogue {self.path} is missing. The stores were not touched.\n"
                 "Is its disk mounted? If it is lost: `archops backup restore`, or else `archops rebuild`."
             )
-
-        def identify(connection: Connection) -> Any:
-            if not connection.exec_driver_sql("SELECT 1 FROM sqlite_master WHERE name = 'identity'").first():
-                return None, None
-            return connection.exec_driver_sql(
-                "SELECT version_num, archive FROM alembic_version, identity"
-            ).one()
-
-        revision, owner = await self.transact(identify, write=False)
-        if owner != archive_id:
-            raise Refused(
-                f"{self.path} is not this archive's catalogue. Check `id` and `catalogue` in archive.yaml."
-            )
-        if revision > t.REVISION:
-            raise Refused(f"the catalogue {self.path} was written by a newer archops. Upgrade archops.")
+        revision = await self.revision(archive_id)
         if revision < t.REVISION and self.read_only:
             await self._read_from_an_upgraded_copy()
         elif revision < t.REVISION:

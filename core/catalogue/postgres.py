@@ -235,22 +235,9 @@ class PostgresCatalogue(Catalogue):
         await self.fill(lambda connection: connection.execute(t.identity.insert().values(archive=archive_id)))
 
     async def check(self, archive_id: str) -> None:
-        def identify(connection: Connection) -> Any:
-            if not connection.exec_driver_sql("SELECT to_regclass('identity')").scalar():
-                return None, None
-            return connection.exec_driver_sql(
-                "SELECT version_num, archive FROM alembic_version, identity"
-            ).one()
-
-        revision, owner = await self.transact(identify, write=False)
-        if owner != archive_id:
+        if await self.revision(archive_id) != t.REVISION:
             raise Refused(
-                f"{self.name} is not this archive's catalogue. Check `id` and `catalogue` in archive.yaml."
-            )
-        if revision != t.REVISION:
-            age = "a newer" if revision > t.REVISION else "an earlier"
-            raise Refused(
-                f"the catalogue {self.name} was written by {age} archops. Run that version here too."
+                f"the catalogue {self.name} was written by an earlier archops. Run that version here too."
             )
 
     async def snapshot(self, copy: Path) -> None:

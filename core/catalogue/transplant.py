@@ -10,7 +10,7 @@ import psycopg
 from sqlalchemy import JSON, Connection, NullPool, Table, Text, cast, create_engine, inspect, select
 from sqlalchemy.exc import DBAPIError
 
-from archops.core.catalogue import bulk, dialect, fleet, outward, parts, serving  # noqa: F401 (their tables)
+from archops.core.catalogue import bulk, dialect
 from archops.core.catalogue import tables as t
 from archops.core.catalogue.database import migrate
 from archops.core.errors import CatalogueError

@@ -69,11 +69,20 @@ def dead(tx: Tx, presence: Presence) -> list[str]:
     return [holder for holder in holders(tx) if not presence.alive(holder)]
 
 
+def strike_off(tx: Tx, gone: list[str]) -> None:
+    """Take dead workers off the roll."""
+    for row in (
+        tx.rows(t.worker.delete().where(t.worker.c.holder.in_(gone)).returning(t.worker)) if gone else ()
+    ):
+        tx.event("worker", f"process {row.pid} on {row.host} ended without stopping", "warning")
+
+
 def bury(tx: Tx, gone: list[str]) -> None:
     """Free all that these holders had, for every host to see."""
-    for row in tx.rows(t.worker.select().where(t.worker.c.holder.in_(gone))):
-        tx.event("worker", f"process {row.pid} on {row.host} ended without stopping", "warning")
-    for table in (t.hold, t.worker, f.question):
+    if not gone:
+        return
+    strike_off(tx, gone)
+    for table in (t.hold, f.question):
         tx.run(table.delete().where(table.c.holder.in_(gone)))
     open_jobs = t.job.update().where(t.job.c.state.in_(queue.OPEN))
     tx.run(open_jobs.where(t.job.c.holder.in_(gone)).values(holder=_DEAD))

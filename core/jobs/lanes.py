@@ -4,6 +4,7 @@ import zlib
 from array import array
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from sqlalchemy import Select, and_, func, literal, select
@@ -48,7 +49,7 @@ class Lane:
     def items(self, after: int, until: int | None, most: int, tx: Tx) -> list[Item]:
         query = select(_i.id, _i.version_id, _i.path, _i.size).where(_i.lane_id == self.id, _i.id > after)
         query = query.where(*(_i.id <= end for end in (until, self.last) if end is not None))
-        return list(map(Item._make, tx.rows(query.order_by(_i.id).limit(most))))
+        return list(map(partial(tuple.__new__, Item), tx.rows(query.order_by(_i.id).limit(most))))
 
 
 def name_hash(key: bytes) -> int:

@@ -55,7 +55,9 @@ class _Watched(Wrapper):
         if self.sharing and operation == "delete" and not all(key.startswith(PARTIAL) for key, _ in items):
             self._reach.deleted_in.add(self._id)
         moved = [item[1] for item in items] if operation == "save" else results
-        self._reach.traffic[self._id] += sum(m.info.size for m in moved if isinstance(m, Content | Reading))
+        self._reach.traffic[self._id] += sum(
+            [m.info.size for m in moved if isinstance(m, (Reading, Content))]
+        )
         if operation in WRITES and any(isinstance(result, Hung) for result in results):
             self._reach.hung = True
         return results

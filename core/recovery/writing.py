@@ -26,7 +26,7 @@ from archops.storage.contract import Ability, Content, Key, Store
 from archops.storage.errors import NeedsRecall, StoreError, Taken, Unreachable
 from archops.storage.layout import LISTS, PARTIAL, partial_key
 
-_LINES = 100_000
+_LINES = 25_000
 """The most in one checksum list, which is held in memory."""
 _SMALL = 5000
 """The lists of a store with no more copies than this follow every job."""

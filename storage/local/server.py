@@ -69,6 +69,7 @@ def serve(channel: socket.socket, parent: int, open_root: Callable[..., Any]) ->
 
 if __name__ == "__main__":
     sys.path.append(os.path.dirname(__file__))
-    sys.modules["archops.storage.local.digests"] = __import__("digests")  # spares importing the package
+    for name in ("digests", "kernel"):
+        sys.modules[f"archops.storage.local.{name}"] = __import__(name)  # spares importing the package
     with suppress(EOFError, ConnectionError):
         serve(socket.socket(fileno=int(sys.argv[1])), int(sys.argv[2]), __import__("syscalls").Root)

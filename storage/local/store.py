@@ -35,6 +35,7 @@ from archops.storage.names import printable
 from archops.storage.tree import Tree
 
 T = TypeVar("T")
+_new = tuple.__new__  # a third of the cost of a named tuple's own constructor
 
 _GONE = {errno.ENOTCONN, errno.ESTALE, errno.EHOSTDOWN, errno.EHOSTUNREACH, errno.ETIMEDOUT, errno.ENODEV}
 _OURS = {errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.EAGAIN, errno.EINTR}  # not the file's fault
@@ -179,7 +180,7 @@ class LocalStore(BatchStore, Tree):
                 if result[0] is None:
                     large.append(index)
                 else:
-                    results[index] = Reading(result[0], Info._make(result[1]))
+                    results[index] = _new(Reading, (result[0], _new(Info, result[1])))
                     read += result[1][0]
         if meter and read:
             await meter(read)

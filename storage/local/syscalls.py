@@ -1,10 +1,9 @@
 """File operations on batches, below a root whose marker was checked, following no link.
 
-The pool's processes load this file by itself, so it imports only `digests` and the
+The pool's processes load this file by itself, so it imports only `digests`, `kernel` and the
 standard library. A result is a plain value; a failure is an errno or one of the codes below.
 """
 
-import ctypes
 import errno
 import hashlib
 import os
@@ -13,13 +12,14 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from archops.storage.local.digests import Digests
+from archops.storage.local.kernel import read_together, reads_directly, rename, syncfs
 
 CHANGED = -1
 LARGE = 1 << 20
 """Files above this size are streamed by the caller; the rest travel whole."""
 
 _WHOLE_BUDGET = 24 << 20
-_READ_AHEAD = 64
+_READ_AHEAD = 128
 _OPEN_DIRECTORIES = 64
 _DIRECTORY = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 _READ = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK  # a FIFO must not block the open
@@ -28,23 +28,14 @@ _ABSENT = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.ENAMETOOLONG, errno.E
 _LATEST = 9 * 10**18  # the year 2255: a later mtime does not fit the catalogue's 64 bits
 _KINDS = {stat.S_IFREG: 0, stat.S_IFDIR: 1, stat.S_IFLNK: 2}
 
-_libc = ctypes.CDLL(None, use_errno=True)
-_renameat2 = getattr(_libc, "renameat2", None)
-
 Facts = tuple[int, int, int, int, int, int, bool]
 """The fields of `contract.Info`."""
 _Whole = tuple[bytes, bytes | memoryview, int | None, int | None]
 """A key, its bytes, an mtime and a mode."""
 
 
-def _check(result: int) -> None:
-    if result:
-        code = ctypes.get_errno()
-        raise OSError(code, os.strerror(code))
-
-
 def _mtime(s: os.stat_result) -> int:
-    return max(-_LATEST, min(s.st_mtime_ns, _LATEST))
+    return at if -_LATEST < (at := s.st_mtime_ns) < _LATEST else _LATEST if at > 0 else -_LATEST
 
 
 def write_all(fd: int, data: bytes | memoryview) -> None:
@@ -72,12 +63,12 @@ def _hasher(algorithms: str) -> Callable[[bytes], Any]:
 class Root:
     """An open store. All goes through one descriptor, so an unmount cannot redirect a write."""
 
-    def __init__(self, path: bytes, store_id: str | None, syncfs: bool) -> None:
+    def __init__(self, path: bytes, store_id: str | None, has_syncfs: bool) -> None:
         self.tick: Callable[[], None] = lambda: None
         self._directories: dict[bytes, int] = {}
         self._dirty: set[bytes] = set()
         self._volumes: dict[int, int] = {}
-        self._syncfs = syncfs
+        self._syncfs = has_syncfs
         self._strict = store_id is None  # a user's tree, where any sign of change counts
         self.fd = -1
         self.fd = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
@@ -134,7 +125,7 @@ class Root:
 
     def locate(self, key: bytes, create: bool = False) -> tuple[int, bytes]:
         parent, _, name = key.rpartition(b"/")
-        if name in (b"", b".", b"..") or key[0] == 47 or b"\0" in key:
+        if name in {b"", b".", b".."} or key[0] == 47 or 0 in key:
             raise OSError(errno.EINVAL, "not a key")
         if create:
             self._dirty.add(parent)
@@ -157,8 +148,8 @@ class Root:
             finally:
                 os.close(fd)
         place = (volume * 0x9E3779B97F4A7C15 + s.st_ino) & 0x7FFFFFFFFFFFFFFF
-        kind = _KINDS.get(s.st_mode & 0o170000, 3)
-        return s.st_size, _mtime(s), s.st_mode & 0o7777, kind, s.st_ctime_ns, place, s.st_nlink > 1
+        kind = _KINDS.get((mode := s.st_mode) & 0o170000, 3)
+        return s.st_size, _mtime(s), mode & 0o7777, kind, s.st_ctime_ns, place, s.st_nlink > 1
 
     def open(self, key: bytes) -> tuple[int, Facts]:
         parent, name = self.locate(key)
@@ -186,7 +177,7 @@ class Root:
         """Make the changed directories durable, or the whole file system in one call."""
         dirty, self._dirty = self._dirty, set()
         if everything or (self._syncfs and len(dirty) > 16):
-            _check(_libc.syncfs(self.fd))
+            syncfs(self.fd)
             return
         for key in sorted(dirty, reverse=True):
             self.tick()
@@ -197,9 +188,9 @@ class Root:
                     raise
 
     def _each(self, action: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        results = []
+        results, tick = [], self.tick
         for item in items:
-            self.tick()
+            tick()
             try:
                 results.append(action(item))
             except OSError as error:
@@ -242,7 +233,8 @@ class Root:
                 if flush:
                     os.fsync(fd)  # DONTNEED skips dirty pages, so the read would only check memory
                 os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED)
-                os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_WILLNEED)
+                if not direct:
+                    os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_WILLNEED)
             except OSError:
                 os.close(fd)
                 raise
@@ -255,22 +247,29 @@ class Root:
             if fd < 0:
                 return None, facts
             try:
-                data = os.read(fd, facts[0] + 1)
+                if isinstance(data := ready.get(fd), int):
+                    return data
+                data = data or os.read(fd, facts[0] + 1)
                 while len(data) < facts[0] and (more := os.read(fd, facts[0])):
                     data += more
                 return (data, facts) if self.unchanged(fd, facts, len(data)) else CHANGED
             finally:
                 os.close(fd)
 
+        direct = len(keys) > 8 and reads_directly(self.fd)
         for start in range(0, len(keys), _READ_AHEAD):
-            yield from self._each(collect, self._each(request, keys[start : start + _READ_AHEAD]))
+            window = self._each(request, keys[start : start + _READ_AHEAD])
+            sizes = [(each[0], each[1][0]) for each in window if not isinstance(each, int) and each[0] >= 0]
+            ready = read_together(sizes, self.tick) if direct else {}
+            yield from self._each(collect, window)
 
     def get(self, keys: Sequence[bytes]) -> list[Any]:
         return list(self._read(keys, False, _WHOLE_BUDGET))
 
     def checksum(self, items: Sequence[tuple[bytes, str]], flush: bool) -> list[Any]:
         if flush:
-            self._dirty.update(key[:i] for key, _ in items for i, c in enumerate(key) if c == 47)
+            folders = {key[: key.rfind(b"/") + 1] for key, _ in items}
+            self._dirty.update(key[:i] for key in folders for i, c in enumerate(key) if c == 47)
             self._dirty.add(b"")
             try:
                 self.flush(self._in_bulk(len(items)))
@@ -315,7 +314,7 @@ class Root:
 
     def rename(self, items: Sequence[tuple[bytes, bytes]]) -> list[int | None]:
         def move(item: tuple[bytes, bytes]) -> None:
-            self.make(item[1], lambda parent, name: _rename(*self.locate(item[0]), parent, name))
+            self.make(item[1], lambda parent, name: rename(*self.locate(item[0]), parent, name))
             self._dirty.add(item[0].rpartition(b"/")[0])
 
         results = self._durably(self._each(move, items))
@@ -375,24 +374,3 @@ class Root:
     def space(self, _: Sequence[None]) -> list[tuple[int, int, bool]]:
         s = os.fstatvfs(self.fd)
         return [(s.f_blocks * s.f_frsize, s.f_bavail * s.f_frsize, not s.f_flag & os.ST_RDONLY)]
-
-
-def _rename(old_parent: int, old: bytes, new_parent: int, new: bytes) -> None:
-    """Rename without replacing, by the best means that the file system has."""
-    if _renameat2:
-        try:
-            return _check(_renameat2(old_parent, old, new_parent, new, 1))  # RENAME_NOREPLACE
-        except OSError as error:
-            if error.errno not in (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP):
-                raise
-    try:  # NFS
-        os.link(old, new, src_dir_fd=old_parent, dst_dir_fd=new_parent, follow_symlinks=False)
-        return os.unlink(old, dir_fd=old_parent)
-    except OSError as error:
-        if error.errno not in (errno.EPERM, errno.ENOSYS, errno.ENOTSUP):
-            raise
-    try:  # no links either: only a writer other than archops could slip in between these calls
-        os.stat(new, dir_fd=new_parent, follow_symlinks=False)
-    except FileNotFoundError:
-        return os.rename(old, new, src_dir_fd=old_parent, dst_dir_fd=new_parent)
-    raise OSError(errno.EEXIST, os.strerror(errno.EEXIST))

@@ -1,4 +1,4 @@
-"""`make bench`, or `make bench ONLY="audit_small memory"`. It needs root, rhash, rsync and 10 GB."""
+"""`make bench`, or `make bench ONLY="audit_small memory"`. It needs root, rhash, rsync, PostgreSQL and 25 GB."""
 
 import multiprocessing
 import shutil
@@ -6,7 +6,18 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tests.benchmarks import console, drills, forecast, large, manifests, servers, serving, throughput
+from tests.benchmarks import (
+    console,
+    drills,
+    fleet,
+    forecast,
+    growth,
+    large,
+    manifests,
+    servers,
+    serving,
+    throughput,
+)
 
 ALL = {
     each.__name__: each
@@ -14,7 +25,12 @@ ALL = {
         throughput.audit_small,
         throughput.audit_large,
         throughput.migrate_small,
+        throughput.migrate_large,
         throughput.memory,
+        growth.real_files,
+        growth.catalogue,
+        fleet.outages,
+        fleet.postgresql,
         large.block_digests,
         large.chunked,
         servers.s3,

@@ -4,9 +4,15 @@ import random
 
 from tests.benchmarks.timing import ARCHOPS, RCLONE, judge, race, sh
 
-_TWO_RHASH = (
-    "(cd old/c; rhash --sha256 -c ../../sums.aa & one=$!; rhash --sha256 -c ../../sums.ab; wait $one)"
-)
+_TWO_RHASH = "(cd {}/c; rhash --sha256 -c ../../sums.aa & one=$!; rhash --sha256 -c ../../sums.ab; wait $one)"
+_SUMS = "(cd {}; rhash --sha256 -r . | sed 's|  \\./|  |') > sums; split -n l/2 sums sums."
+_PIPELINE = f"""
+    copy() {{ cut -c67- sums.$1 | rsync -a --files-from=- old/c new/c; }}
+    mkdir new/c; copy aa & one=$!; copy ab; wait $one
+    sync
+    {_TWO_RHASH.format("new")}
+    rm -r old/c
+"""
 _ADOPT = f"""
     {ARCHOPS} -A archive init --copies 1
     {ARCHOPS} -A archive store add old old
@@ -14,26 +20,26 @@ _ADOPT = f"""
 """
 
 
-def _small_files(root):
+def small_files(root, count, sizes=(4096, 16385)):
     rng = random.Random(1)
-    for n in range(50_000):
-        path = root / f"d{n // 500:03}" / f"f{n:05}"
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(rng.randbytes(rng.randrange(4096, 16385)))
+    for n in range(count):
+        if n % 500 == 0:
+            (folder := root / f"d{n // 500:04}").mkdir(parents=True)
+        (folder / f"f{n:07}").write_bytes(rng.randbytes(rng.randrange(*sizes)))
 
 
-def _race_audit(title, work, target):
-    sh(_ADOPT + "(cd old/c; rhash --sha256 -r . | sed 's|  \\./|  |') > sums; split -n l/2 sums sums.", work)
+def _race_audit(title, work, over_rhash, over_rclone):
+    sh(_ADOPT + _SUMS.format("old/c"), work)
     peers = {
-        "two parallel rhash": (_TWO_RHASH, target),
-        "rclone checksum": (f"{RCLONE} -q --config '' checksum sha256 sums old/c", None),
+        "two parallel rhash": (_TWO_RHASH.format("old"), over_rhash),
+        "rclone checksum": (f"{RCLONE} -q --config '' checksum sha256 sums old/c", over_rclone),
     }
     race(title, work, f"{ARCHOPS} -A archive audit --all", peers)
 
 
 def audit_small(work):
-    _small_files(work / "old" / "c")
-    _race_audit("Audit of 50,000 files of 4-16 KiB", work, 1.3)
+    small_files(work / "old" / "c", 200_000)
+    _race_audit("Audit of 200,000 files of 4-16 KiB", work, 1.7, 3)
 
 
 def large_files(root, count, mib):
@@ -47,13 +53,11 @@ def large_files(root, count, mib):
 
 
 def audit_large(work):
-    large_files(work / "old" / "c", 16, 512)
-    _race_audit("Audit of 16 files of 512 MiB", work, 0.8)
+    large_files(work / "old" / "c", 32, 512)
+    _race_audit("Audit of 32 files of 512 MiB", work, 0.95, 1.5)
 
 
-def migrate_small(work):
-    _small_files(work / "originals")
-
+def _race_migration(title, work):
     def afresh():
         sh(
             f"rm -rf archive old new; mkdir old; cp -a originals old/c; {_ADOPT}"
@@ -61,20 +65,19 @@ def migrate_small(work):
             work,
         )
 
-    peers = {
-        "rsync -a, sync, rsync -ac, rm -r": (
-            "rsync -a old/c new/; sync; rsync -ac old/c new/; rm -r old/c",
-            1.3,
-        ),
-        "rclone move, sync": (f"{RCLONE} -q --config '' move --disable move,dirmove old/c new/c; sync", None),
-    }
-    race(
-        "Migration of 50,000 files of 4-16 KiB",
-        work,
-        f"{ARCHOPS} -A archive migrate old new --yes",
-        peers,
-        afresh,
-    )
+    sh(_SUMS.format("originals"), work)
+    peers = {"two rsync, sync, two rhash, rm": (_PIPELINE, 1.0)}
+    race(title, work, f"{ARCHOPS} -A archive migrate old new --yes", peers, afresh)
+
+
+def migrate_small(work):
+    small_files(work / "originals", 50_000)
+    _race_migration("Migration of 50,000 files of 4-16 KiB", work)
+
+
+def migrate_large(work):
+    large_files(work / "originals", 16, 256)
+    _race_migration("Migration of 16 files of 256 MiB", work)
 
 
 def memory(work):

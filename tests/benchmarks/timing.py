@@ -55,4 +55,7 @@ def race(title, cwd, ours, peers, before=lambda: None):
 
 def judge(what, value, unit, most):
     verdict = "met" if value <= most else "MISSED"
-    print(f"  {what}: {value:,.{1 if value < 100 else 0}f} {unit} (target {most:,}: {verdict})", flush=True)
+    print(
+        f"  {what}: {value:,.{2 if value < 2 else 1 if value < 100 else 0}f} {unit} (target {most:,}: {verdict})",
+        flush=True,
+    )

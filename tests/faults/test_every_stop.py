@@ -71,13 +71,9 @@ async def migration(world):
     return lambda: world.archive.migrate("one", "new"), {"one": {}, "new": FILES}, [bad]
 
 
-@pytest.mark.parametrize(
-    "scenario", [migration, *(pytest.param(each, marks=pytest.mark.slow) for each in (ingest, repair))]
-)
-@pytest.mark.parametrize(
-    "how",
-    ["crash", *(pytest.param(how, marks=pytest.mark.slow) for how in ("error", "error after the effect"))],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("scenario", [migration, ingest, repair])
+@pytest.mark.parametrize("how", ["crash", "error", "error after the effect"])
 async def test_no_file_is_ever_without_a_good_copy_and_the_job_finishes(
     tmp_path, blank, scenario, how, monkeypatch
 ):

@@ -10,7 +10,7 @@ from archops.console.tui.dialogs.form import Field, Form, Values, whole_number
 from archops.console.tui.feed import Feed
 from archops.console.tui.text import Line, Span, dim, line, wrap
 from archops.console.tui.widgets.lines import Lines
-from archops.core.engine import create
+from archops.core.creation import create
 
 
 class Welcome(Dialog):
