@@ -6,7 +6,7 @@ from collections import defaultdict
 
 from tests.benchmarks import generated
 from tests.benchmarks.throughput import small_files
-from tests.benchmarks.timing import ARCHOPS, drop_caches, judge, sh
+from tests.benchmarks.timing import ARCHOPS, ROUNDS, drop_caches, judge, sh
 from tests.terminal import Terminal
 
 _OURS = f"{ARCHOPS} -A archive"
@@ -48,10 +48,14 @@ def _until_drawn(terminal, key):
 
 
 def catalogue(work):
-    times = defaultdict(lambda: defaultdict(list))
     for count in (sizes := (10_000, 10_000_000)):
         generated.archive(work / str(count), count)
-    for count in sizes * 5:
+    _compare(work, sizes)
+
+
+def _compare(work, sizes):
+    times = defaultdict(lambda: defaultdict(list))
+    for count in sizes * ROUNDS:
         drop_caches()
         times["status"][count].append(sh(f"{_OURS} status || test $? = 1", work / str(count))[0])
         drop_caches()

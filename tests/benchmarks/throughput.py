@@ -28,11 +28,12 @@ def small_files(root, count, sizes=(4096, 16385)):
         (folder / f"f{n:07}").write_bytes(rng.randbytes(rng.randrange(*sizes)))
 
 
-def _race_audit(title, work, over_rhash, over_rclone):
+def _race_audit(title, work, over_rhash, over_rclone, **more):
     sh(_ADOPT + _SUMS.format("old/c"), work)
     peers = {
         "two parallel rhash": (_TWO_RHASH.format("old"), over_rhash),
         "rclone checksum": (f"{RCLONE} -q --config '' checksum sha256 sums old/c", over_rclone),
+        **more,
     }
     race(title, work, f"{ARCHOPS} -A archive audit --all", peers)
 
@@ -54,7 +55,8 @@ def large_files(root, count, mib):
 
 def audit_large(work):
     large_files(work / "old" / "c", 32, 512)
-    _race_audit("Audit of 32 files of 512 MiB", work, 0.95, 1.5)
+    only_reading = "ls old/c/* | xargs -P4 -I% dd if=% of=/dev/null bs=4M iflag=direct status=none"
+    _race_audit("Audit of 32 files of 512 MiB", work, 0.95, 1.5, dd=(only_reading, None))
 
 
 def _race_migration(title, work):
