@@ -7,6 +7,7 @@ import codecs
 import difflib
 import typing
 from collections.abc import Mapping
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -71,16 +72,27 @@ def read_text(path: Path) -> str:
         raise ConfigError(f"{path}, line {line}: this is not UTF-8 or UTF-16. Save it as UTF-8.") from None
 
 
+class _TooDeep(Exception):
+    """With the line."""
+
+
+@lru_cache(16)  # a change to one file has all read again
+def _compose(text: str) -> yaml.Node | None:
+    depth = 0
+    for event in yaml.parse(text, yaml.BaseLoader):  # before `compose`, which recurses
+        depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+        if depth > MAX_DEPTH:
+            raise _TooDeep(event.start_mark.line + 1 if event.start_mark else 1)
+    node: yaml.Node | None = yaml.compose(text, yaml.BaseLoader)
+    return node
+
+
 def parse(text: str, schema: type[M], source: str) -> M:
     reader = _Reader(source)
     try:
-        depth = 0
-        for event in yaml.parse(text, yaml.BaseLoader):  # before `compose`, which recurses
-            depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
-            if depth > MAX_DEPTH:
-                line = event.start_mark.line + 1 if event.start_mark else 1
-                raise reader.wrong(line, f"nested deeper than {MAX_DEPTH} levels")
-        node = yaml.compose(text, yaml.BaseLoader)
+        node = _compose(text)
+    except _TooDeep as error:
+        raise reader.wrong(error.args[0], f"nested deeper than {MAX_DEPTH} levels") from None
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         hint = "; indent with spaces, not tabs" if "'\\t'" in str(error.problem) else ""

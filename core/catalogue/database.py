@@ -4,6 +4,7 @@ import sqlite3
 import tempfile
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import TypeVar
 from urllib.parse import quote_from_bytes
@@ -78,6 +79,13 @@ def atomically(connection: Connection, work: Callable[[Connection], T], write: b
     return result
 
 
+_opening: ContextVar["SqliteCatalogue"] = ContextVar("opening")
+_FILES = create_async_engine(
+    "sqlite+aiosqlite://", async_creator=lambda: _opening.get()._connect(), poolclass=NullPool
+)
+"""One for all catalogues, which so share their compiled statements."""
+
+
 class SqliteCatalogue(Catalogue):
     """Has one connection that writes and one that reads, so a screen never waits for a job."""
 
@@ -88,9 +96,6 @@ class SqliteCatalogue(Catalogue):
         self.path, self.name, self.read_only = path, str(path), read_only
         self._file, self._lock_timeout = path, lock_timeout
         self._mode = "ro" if read_only else "rw"
-        self._engine = create_async_engine(
-            "sqlite+aiosqlite://", async_creator=self._connect, poolclass=NullPool
-        )
         self._locks = {True: anyio.Lock(), False: anyio.Lock()}
         self._connections: dict[bool, AsyncConnection] = {}
 
@@ -129,7 +134,11 @@ class SqliteCatalogue(Catalogue):
         async with self._locks[write], self._explained():
             with anyio.CancelScope(shield=True):
                 if write not in self._connections:
-                    self._connections[write] = await self._engine.connect()
+                    opening = _opening.set(self)
+                    try:
+                        self._connections[write] = await _FILES.connect()
+                    finally:
+                        _opening.reset(opening)
                 return await self._connections[write].run_sync(atomically, work, write)
         raise AssertionError("a shielded scope is never cancelled")
 

@@ -161,6 +161,7 @@ async def test_a_purge_leaves_a_version_whole_while_a_store_is_away_and_spares_a
     assert (await purged(world)).purged == 1 and (await world.archive.status()).exit_code == 0
 
 
+@pytest.mark.slow
 def test_a_rebuild_keeps_deletions_and_does_not_miss_what_was_purged(cli, tmp_path):
     cli("init")
     cli("store", "add", "one", "one"), cli("store", "add", "two", "two")

@@ -162,7 +162,8 @@ class Archive(RuleBasedStateMachine):
         assert totals == rows or not rows[0][0]
 
 
-@pytest.mark.parametrize(("start", "examples"), [(1, 2), pytest.param(2, 25, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("start", "examples"), [(1, 8), (2, 25)])
 def test_no_mix_of_jobs_and_damage_leaves_a_file_without_a_good_copy(
     tmp_path_factory, blank, start, examples
 ):

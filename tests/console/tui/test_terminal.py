@@ -60,6 +60,7 @@ def test_from_no_archive_to_a_finished_migration_across_a_dropped_connection(tmp
     assert (read_tree(tmp_path / "old/c"), read_tree(tmp_path / "new/c")) == ({}, FILES)
 
 
+@pytest.mark.slow
 def test_a_migration_on_a_terminal_takes_the_stores_name_and_shows_a_progress_bar(tmp_path):
     archops("init", "--copies", "1")
     archops("store", "add", "old", tmp_path / "old")
