@@ -74,3 +74,8 @@ class Surroundings:
 
     def new_id(self) -> str:
         return f"{self.rng.getrandbits(128):032x}"
+
+    def new_ids(self, count: int) -> list[str]:
+        """They begin alike, so that they go onto a few pages of an index and not onto one each."""
+        ids = [self.new_id() for _ in range(count)]
+        return [ids[0][:6] + each[6:] for each in ids]

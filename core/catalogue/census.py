@@ -25,13 +25,19 @@ class Spread(NamedTuple):
         return health.marks(self.pattern)
 
 
-def _spreads(tx: Tx, unit: str, collection_id: int | None) -> list[Spread]:
-    s = t.spread.c
-    query = select(s.id, s.collection_id, s.pattern, s[f"{unit}s"], s[f"{unit}_bytes"]).where(
-        s[f"{unit}s"] > 0
+_s = t.spread.c
+_TOTALS = {
+    unit: select(_s.id, _s.collection_id, _s.pattern, _s[f"{unit}s"], _s[f"{unit}_bytes"]).where(
+        _s[f"{unit}s"] > 0
     )
+    for unit in ("file", "version")
+}
+
+
+def _spreads(tx: Tx, unit: str, collection_id: int | None) -> list[Spread]:
+    query = _TOTALS[unit]
     if collection_id is not None:
-        query = query.where(s.collection_id == collection_id)
+        query = query.where(_s.collection_id == collection_id)
     spreads = map(Spread._make, tx.rows(query))
     return sorted(
         spreads, key=lambda spread: (tx.estate.danger(spread.collection_id, spread.pattern), spread.id)

@@ -1,10 +1,10 @@
 """One transaction, with the events and totals that must commit with it."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
-from sqlalchemy import Connection, CursorResult, Executable, Table
+from sqlalchemy import ColumnElement, Connection, CursorResult, Executable, Table, Update, bindparam
 
 from archops.config.files import Config
 from archops.core.catalogue import bulk, dialect, spreads
@@ -13,6 +13,14 @@ from archops.core.estate import Estate
 from archops.storage.names import printable
 
 Row = Mapping[str, Any]
+
+# A statement that every transaction runs is built once: building it takes longer than running it.
+_ESTATE = [table.select().order_by(table.c.id) for table in (t.store, t.collection)]
+
+
+@cache
+def _one_row(table: Table) -> Update:
+    return table.update().where(table.c.id == bindparam("row"))
 
 
 class Tx:
@@ -33,8 +41,8 @@ class Tx:
             "its path is over 2,000 bytes, which a catalogue in PostgreSQL cannot hold" if too_long else None
         )
 
-    def run(self, statement: Executable) -> CursorResult[Any]:
-        return self.connection.execute(statement)
+    def run(self, statement: Executable, **values: Any) -> CursorResult[Any]:
+        return self.connection.execute(statement, values)
 
     def rows(self, statement: Executable) -> Sequence[Any]:
         return self.connection.execute(statement).all()
@@ -66,13 +74,15 @@ class Tx:
         bulk.update(self.connection, table, rows)
 
     def set(self, table: Table, row: int, **values: Any) -> None:
-        self.run(table.update().where(table.c.id == row).values(values))
+        if any(isinstance(value, ColumnElement) for value in values.values()):
+            self.run(_one_row(table).values(values), row=row)
+        else:
+            self.run(_one_row(table), row=row, **values)
 
     @cached_property
     def estate(self) -> Estate:
         """The stores and collections as this transaction first saw them."""
-        rows = (self.rows(table.select().order_by(table.c.id)) for table in (t.store, t.collection))
-        return Estate(self.config, *rows)
+        return Estate(self.config, *map(self.rows, _ESTATE))
 
     def reread_estate(self) -> None:
         """After a change to a store or a collection that the rest of this transaction must see."""

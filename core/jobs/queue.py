@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
 
-from sqlalchemy import select
+from sqlalchemy import bindparam, select
 
 from archops.config.units import format_rate
 from archops.core.catalogue import tables as t
@@ -45,6 +45,10 @@ PRIORITY = {
 SHARED = ("audit", "repair", "replicate", "migrate", "trim")
 """The kinds whose batches any host can do. The others stay on the host where they were asked for."""
 
+_ONE = t.job.select().where(_j.id == bindparam("row"))
+_UNFINISHED = t.job.select().where(_j.state.in_(OPEN)).order_by(_j.priority.desc(), _j.id)
+_IF_HELD = t.job.update().where(_j.id == bindparam("row"), _j.holder == bindparam("held_by"))
+
 
 @dataclass(frozen=True)
 class Request:
@@ -61,14 +65,14 @@ class Request:
 
 
 def get(tx: Tx, job_id: int) -> Any:
-    if not 0 < job_id < 2**63 or (row := tx.row(t.job.select().where(_j.id == job_id))) is None:
+    if not 0 < job_id < 2**63 or (row := tx.run(_ONE, row=job_id).first()) is None:
         raise Refused(f"there is no job {job_id}. See them with: archops jobs list")
     return row
 
 
 def unfinished(tx: Tx) -> list[Any]:
     """In the order in which they should run."""
-    return list(tx.rows(t.job.select().where(_j.state.in_(OPEN)).order_by(_j.priority.desc(), _j.id)))
+    return list(tx.rows(_UNFINISHED))
 
 
 def _alike(tx: Tx, kind: str, params: Mapping[str, Any], automatic: bool, host: str | None) -> list[Any]:
@@ -134,7 +138,7 @@ def acquire(tx: Tx, job_id: int, holder: str, lease: float, alive: Alive, worker
 
 def fence(tx: Tx, job_id: int, holder: str, **values: Any) -> None:
     """Update the job, or raise `LeaseLost` and so undo the transaction if another has taken it."""
-    if not tx.run(t.job.update().where(_j.id == job_id, _j.holder == holder).values(values)).rowcount:
+    if not tx.run(_IF_HELD, row=job_id, held_by=holder, **values).rowcount:
         raise LeaseLost(
             f"job {job_id} was taken over while this process stalled, so this one recorded nothing more.\n"
             f"Follow it with: archops jobs wait {job_id}"

@@ -189,7 +189,7 @@ class Adopt(Intake):
                     )
             for finding in replaced:
                 self._overwritten(tx, finding.version, here)
-            holdings.add_versions(tx, new, [self.engine.around.new_id() for _ in new])
+            holdings.add_versions(tx, new, self.engine.around.new_ids(len(new)))
             transfer.record(tx)
             taken = [*transfer.landings, *(version for version in sound if version not in refuted)]
             supplied.keep(tx, self.run, taken, vouched)

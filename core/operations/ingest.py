@@ -187,7 +187,7 @@ class Ingest(Intake):
 
         def record(tx: Tx) -> None:
             kept = [v for v in work.new if any(landing.done for landing in transfer.landings[v])]
-            holdings.add_versions(tx, kept, [self.engine.around.new_id() for _ in kept])
+            holdings.add_versions(tx, kept, self.engine.around.new_ids(len(kept)))
             transfer.record(tx)
             supplied.keep(tx, self.run, [*kept, *work.same], originals.vouched)
             holdings.note_seen(
