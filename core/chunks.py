@@ -109,7 +109,7 @@ async def _judge(run: Run, store_id: int, *conditions: ColumnElement[bool]) -> l
 
 async def tidy(run: Run) -> None:
     """At the end of a job: free the chunks of the copies that it deleted. A failure only leaves them for later."""
-    for store_id in sorted(run.reach.deleted_in & run.reach.sharing.keys()):
+    for store_id in sorted(run.reach.deleted_in):
         view = (await run.engine.estate()).stores[store_id]
         try:
             await collect(run.engine, view)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from collections import defaultdict
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from functools import cached_property
@@ -20,7 +21,7 @@ from archops.core.errors import BadConfig, NoArchive, Passing
 from archops.core.estate import Estate, Mode, StoreView
 from archops.core.fleet import hosts, roll
 from archops.core.surroundings import Surroundings
-from archops.core.tasks import together
+from archops.core.tasks import Rounds, together
 from archops.storage.contract import Space, Spec, Store
 from archops.storage.errors import StoreError, Unreachable
 from archops.storage.names import printable
@@ -77,6 +78,8 @@ class Engine:
         self._stores: dict[object, Store] = {}
         self.reached: dict[int, bool] = {}
         """By store: whether it answered this process's last probe."""
+        self.manifest_rounds: defaultdict[int, Rounds] = defaultdict(Rounds)
+        """By store: jobs that end together, as uploads do, share a segment."""
 
     @classmethod
     @asynccontextmanager
@@ -169,6 +172,7 @@ class Engine:
             try:
                 self.config, self.config_error, self._fingerprint = _load(self.directory), None, found
                 if self.config.archive.catalogue != before.archive.catalogue:
+                    await self.catalogue.check(before.archive.id)  # one that has moved is of no more use
                     raise BadConfig("archive.yaml names another catalogue now. Start this program again.")
                 await self.estate()  # it must have the level of every collection
                 if self.host:

@@ -70,6 +70,10 @@ class Passing(ArchopsError):
     """It stopped a job through no fault of the job, which goes back to the queue."""
 
 
+class CatalogueAway(CatalogueError, Passing):
+    """Its server has not answered for longer than a command waits."""
+
+
 class CatalogueLost(CatalogueError, Passing):
     """The connection broke in a transaction, which may or may not have been committed."""
 

@@ -1,8 +1,10 @@
 """Moves an archive's catalogue from its SQLite file into PostgreSQL."""
 
 import sqlite3
+from contextlib import suppress
 from pathlib import Path
 
+import anyio
 from sqlalchemy import Connection, NullPool, create_engine
 from sqlalchemy.exc import OperationalError
 
@@ -12,7 +14,7 @@ from archops.core.catalogue import sqlite
 from archops.core.catalogue import tables as t
 from archops.core.catalogue.database import catalogue_at
 from archops.core.engine import Engine
-from archops.core.errors import Busy, Refused
+from archops.core.errors import Busy, CatalogueError, Refused
 from archops.core.fleet import hosts
 from archops.core.jobs import queue
 from archops.core.surroundings import Surroundings
@@ -52,12 +54,16 @@ async def move(directory: Path, url: str, around: Surroundings) -> tuple[dict[st
             raise Busy("another program is writing to the catalogue. Nothing was changed.") from None
         if any(engine.presence.alive(each.name) for each in engine.directory.glob("run/*")):
             raise Busy("a worker or a job is running. Stop it first. Nothing was changed.")
-        try:
-            counts = await target.fill(fill)
-            await target.transact(lambda connection: connection.exec_driver_sql("ANALYZE"), write=True)
-        finally:
-            await target.close()
-        files.write(settings, text)
-        sqlite.retire(source)
-        source.commit()
+        with anyio.CancelScope(shield=True):  # a stop after the copy would leave two live catalogues
+            try:
+                counts = await target.fill(fill)
+                sqlite.retire(source, url)
+                source.commit()
+                files.write(settings, text)
+                with suppress(CatalogueError):
+                    await target.transact(
+                        lambda connection: connection.exec_driver_sql("ANALYZE"), write=True
+                    )
+            finally:
+                await target.close()
     return counts, path

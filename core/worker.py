@@ -110,7 +110,8 @@ class Worker:
             return False
         if self._member:
             self._member.admit(tx)
-        tx.run(t.worker.insert().values(self._row))
+        lease = {"lease_until": tx.now + self.engine.pace.lease} if self._member else {}
+        tx.run(t.worker.insert().values({**self._row, **lease}))
         if not self._on_demand:
             tx.event("worker", "started")
         log.info("started")

@@ -90,6 +90,7 @@ class SqliteCatalogue(Catalogue):
     """Has one connection that writes and one that reads, so a screen never waits for a job."""
 
     path: Path
+    _retired: str | None = None
     _scratch: tempfile.TemporaryDirectory[str] | None = None
 
     def __init__(self, path: Path, lock_timeout: float, *, read_only: bool = False) -> None:
@@ -131,6 +132,8 @@ class SqliteCatalogue(Catalogue):
     async def transact(self, work: Callable[[Connection], T], *, write: bool) -> T:
         if write:
             self.must_be_writable()
+        if self._retired:
+            raise CatalogueError(self._retired)
         async with self._locks[write], self._explained():
             with anyio.CancelScope(shield=True):
                 if write not in self._connections:
@@ -157,6 +160,13 @@ class SqliteCatalogue(Catalogue):
                 "Is its disk mounted? If it is lost: `archops backup restore`, or else `archops rebuild`."
             )
         revision = await self.revision(archive_id)
+        if url := await self.transact(sqlite.moved_to, write=False):
+            self._retired = (
+                f"the catalogue {self.path} has moved to {url}, and the file is out of date.\n"
+                "Start this program again, with that as `catalogue` in archive.yaml.\n"
+                "If that database is lost: archops backup restore --replace"
+            )
+            raise Refused(self._retired)
         if revision < t.REVISION and self.read_only:
             await self._read_from_an_upgraded_copy()
         elif revision < t.REVISION:

@@ -1,5 +1,6 @@
 """A catalogue in PostgreSQL, which several hosts can share."""
 
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -15,7 +16,7 @@ from sqlalchemy.ext.asyncio import AsyncConnection, create_async_engine
 from archops.core.catalogue import postgres_schema, transplant
 from archops.core.catalogue import tables as t
 from archops.core.catalogue.contract import Catalogue
-from archops.core.errors import CatalogueError, CatalogueLost, Refused
+from archops.core.errors import CatalogueAway, CatalogueError, CatalogueLost, Refused
 
 T = TypeVar("T")
 
@@ -70,11 +71,14 @@ def conninfo(url: str) -> str:
     """A URL as the driver takes it. Raise `Refused`, without repeating the URL, which may hold a secret."""
     try:
         given = conninfo_to_dict("postgresql://" + url.partition("://")[2])
-    except psycopg.Error:
+    except (psycopg.Error, UnicodeError):
         raise Refused(
             "the catalogue's URL cannot be read. Write it like postgresql://user@host:5432/name."
         ) from None
-    if given.keys() & {"password", "sslpassword"}:
+    # A password with a "/" in it is read as a port and the start of a name.
+    if given.keys() & {"password", "sslpassword"} or re.match(
+        r"[^/@]*:[^/@]*/[^?]*@", url.partition("://")[2]
+    ):
         raise Refused(
             "the catalogue's URL must not hold a password. Keep that in ~/.pgpass, or in $PGPASSWORD."
         )
@@ -186,11 +190,8 @@ class PostgresCatalogue(Catalogue):
             raise CatalogueError(f"{start} could not do its part: {end}") from None
 
     def _unreachable(self, error: Exception) -> Exception:
-        kind = (
-            Refused
-            if not self._met and any(words in _cause(error) for words in _PERMANENT)
-            else CatalogueError
-        )
+        permanent = not self._met and any(words in _cause(error) for words in _PERMANENT)
+        kind = Refused if permanent else CatalogueAway
         return kind(
             f"the catalogue {self.name} cannot be used: {_cause(error)}.\n"
             "No stored file was harmed. Check the URL, and that PostgreSQL is running."

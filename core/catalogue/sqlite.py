@@ -54,8 +54,14 @@ def watch_tombstones(connection: Connection) -> None:
         )
 
 
-def retire(connection: Connection) -> None:
-    """Keep the processes that still have a catalogue open from doing anything more with it."""
+def moved_to(connection: Connection) -> str | None:
+    retired = connection.dialect.has_table(connection, "moved_to")
+    return connection.exec_driver_sql("SELECT url FROM moved_to").scalar() if retired else None
+
+
+def retire(connection: Connection, url: str) -> None:
+    """Keep every process, even one that has the catalogue open, from doing anything more with it."""
+    connection.exec_driver_sql("CREATE TABLE moved_to AS SELECT ? AS url", (url,))
     for table in ("event", "job", "hold", "worker"):
         connection.exec_driver_sql(
             f"CREATE TRIGGER moved_{table} BEFORE INSERT ON {table} BEGIN SELECT RAISE(ABORT, '{MOVED}'); END"

@@ -186,6 +186,10 @@ class _Sending:
         run.flags |= set(outcome["flags"])
         run.stalled |= set(outcome["stalled"])
         run.reach.pending |= dict(outcome["pending"])
+        run.swept |= set(outcome["swept"])
+        run.reach.deleted_in |= set(outcome["deleted_in"])
+        for store_id in outcome["left"]:  # others go on, and the job comes back for what failed
+            run.reach.missed.setdefault(store_id, Unreachable("a worker ceased to reach it"))
         for store_id, name, resting, words in outcome["missed"]:
             run.reach.missed[store_id] = why = (Resting if resting else Unreachable)(words)
             if store_id in self._needs:

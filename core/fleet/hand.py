@@ -12,7 +12,7 @@ from archops.core.catalogue import tables as t
 from archops.core.catalogue.transaction import Tx
 from archops.core.engine import Engine
 from archops.core.errors import ArchopsError, LeaseLost, Passing, Refused
-from archops.core.fleet import errands
+from archops.core.fleet import errands, roll
 from archops.core.jobs import pulse, queue
 from archops.core.jobs.driver import Driver
 from archops.core.jobs.lanes import Lane, Lanes
@@ -49,7 +49,7 @@ async def run_errand(engine: Engine, errand_id: int, worker: str) -> None:
 class _Share(Run):
     def __init__(self, engine: Engine, holder: str, errand: Any, job: Any, lane: Any) -> None:
         super().__init__(engine, job, by_worker=errand.unattended)
-        self.holder, self.errand = holder, errand
+        self.holder, self.errand, self.troubled = holder, errand, False
         self.lane = Lane(
             lane.id, lane.store_id, cursor=errand.after, last=errand.until, bytes_done=errand.bytes_done
         )
@@ -64,6 +64,7 @@ class _Share(Run):
             running=sum(len(batch.items) for batch in batches), bytes_running=sum(batch.moved for batch in batches),
         )  # fmt: skip
         tx.set(t.job, self.id, **totals)
+        self.troubled |= bool(self._problems)
 
 
 class _Hand(Driver):
@@ -85,7 +86,7 @@ class _Hand(Driver):
                 if self.operation.changes_stores:
                     await self.scribe.catch_up()
                 group.cancel_scope.cancel()
-            outcome = await self.engine.read(self._outcome)
+            outcome = await self.engine.read(self._outcome) | {"left": await self._left()}
         except (LeaseLost, Passing):
             pass
         except Exception as error:
@@ -130,11 +131,18 @@ class _Hand(Driver):
             await self.run.write(beat)
             self.wake()
 
+    async def _left(self) -> list[int]:
+        """After trouble: the stores that this host has ceased to reach, while another still does."""
+        stores = (await self.engine.estate()).stores
+        needs = self.operation.needs(self.run.lane.store_id) if self.run.troubled else ()
+        return [each for each in needs if isinstance(await self.engine.probe(stores[each]), roll.Elsewhere)]
+
     def _outcome(self, tx: Tx) -> dict[str, Any]:
         run = self.run
         return {
             "notes": run.details["notes"], "flags": sorted(run.flags), "stalled": sorted(run.stalled),
-            "pending": list(run.reach.pending.items()),
+            "pending": list(run.reach.pending.items()), "swept": sorted(run.swept),
+            "deleted_in": sorted(run.reach.deleted_in),
             "missed": [
                 (store, tx.estate.stores[store].name, isinstance(why, Resting), str(why))
                 for store, why in run.reach.missed.items()

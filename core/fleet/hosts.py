@@ -28,6 +28,8 @@ _DEAD = "dead"
 """A holder of no host, which therefore every host finds dead."""
 _HOLDERS = (t.hold, t.job, t.worker, f.errand, f.question)
 _SHARED_SETTINGS = {"id", "site", "domains", "read_only", "cold", "folds_case"}
+_ALIKE = ("hsm", "command", "chunked")
+"""Types that must be the same on all hosts. One that took tape for a directory would trust its disk cache."""
 
 
 def identity(directory: Path) -> str:
@@ -126,6 +128,7 @@ def policy(config: Config) -> str:
     facts = [
         config.archive.model_dump(include={"levels", "sites", "suspect"}),
         {name: store.model_dump(include=_SHARED_SETTINGS) for name, store in config.stores.items()},
+        {name: store.type in _ALIKE and store.type for name, store in config.stores.items()},
     ]
     return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
 

@@ -86,7 +86,7 @@ class Member:
                 done.set()
                 self._wake()
 
-        if (kind, number) not in self.running and not self._engine.out_of_step:
+        if (kind, number) not in self.running and (kind == QUESTION or not self._engine.out_of_step):
             self.running.add((kind, number))
             group.start_soon(whole)
             await done.wait()

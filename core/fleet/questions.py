@@ -39,7 +39,7 @@ async def ask(
 
         try:
             unsent = await engine.write(put)
-            again_at = anyio.current_time() + engine.pace.lease
+            again_at, left = anyio.current_time() + engine.pace.lease, None
             while True:
                 with suppress(CatalogueLost):
                     while unsent:
@@ -52,8 +52,9 @@ async def ask(
                     if not rows or not workers:
                         break
                     if anyio.current_time() > again_at:
-                        unsent = [row.id for row in rows if row.worker not in workers]
-                        again_at = anyio.current_time() + engine.pace.lease
+                        stuck = len(rows) == left  # a live worker may have failed to record its answer
+                        unsent = [row.id for row in rows if stuck or row.worker not in workers]
+                        again_at, left = anyio.current_time() + engine.pace.lease, len(rows)
                 await anyio.sleep(0.2)
             answers = await engine.read(lambda tx: tx.rows(select(_q.answer).where(mine).order_by(_q.id)))
             return [row.answer for row in answers]

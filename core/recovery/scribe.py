@@ -76,7 +76,8 @@ class Scribe:
             why = standing.obstacle or "it could not be used"
             try:
                 if writer := self._writer(standing):
-                    await self._close(writer, standing)
+                    rounds = self._engine.manifest_rounds[standing.view.id]
+                    await rounds.join(partial(self._close, writer, standing), own=not standing.behind)
                     continue
             except Elsewhere:  # the worker there completes them
                 continue
@@ -90,9 +91,7 @@ class Scribe:
 
     async def _close(self, writer: Writer, standing: Standing) -> None:
         store_id = standing.view.id
-        wiped = store_id in self._run.swept and await writer.vanished(standing)
-        if wiped:
-            await self._run.write(lambda tx: backlog.restate(tx, store_id, "the last segment is gone"))
+        wiped = store_id in self._run.swept and await writer.restate_if_wiped(standing)
         if wiped or standing.behind or (standing.settings_behind and not standing.view.settings.cold):
             await writer.append()
             standing = (await self._engine.read(backlog.standings)).get(store_id, standing)

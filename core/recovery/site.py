@@ -42,7 +42,7 @@ class Site:
         if on_a_server(self._url):
             raise Refused(
                 "this archive's catalogue is in PostgreSQL, and a recovered one is a file. Nothing was changed.\n"
-                "Stop all workers, take `catalogue` out of archive.yaml, and run this again.\n"
+                "Stop all workers, take `catalogue` out of archive.yaml, and run this again with --replace.\n"
                 "Afterwards: archops catalogue move URL"
             )
         self._catalogue = locate(directory, self._url)

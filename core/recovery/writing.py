@@ -61,7 +61,7 @@ class Writer:
 
     def __init__(self, engine: Engine, view: StoreView, holder: str) -> None:
         self._engine, self._view, self._holder = engine, view, holder
-        self._swept = False
+        self._swept = self._looked = False
 
     async def open(self) -> Store:
         """The store, with its marker checked."""
@@ -83,6 +83,8 @@ class Writer:
         """Write segments until they hold all that the catalogue has to tell. Give their number."""
         count = 0
         while draft := await self._engine.read(partial(backlog.draft, store_id=self._view.id)):
+            if await self.restate_if_wiped(draft.standing):
+                continue
             number = draft.standing.segment + 1
             while True:
                 # With none recorded, the backlog is the whole contents, and segments that are there are not ours.
@@ -104,11 +106,17 @@ class Writer:
             number += 1
         return number
 
-    async def vanished(self, standing: Standing) -> bool:
-        """Whether the last segment is gone, as after a store was wiped."""
-        if standing.segment < max(standing.since, 1):
+    async def restate_if_wiped(self, standing: Standing) -> bool:
+        """If the last segment is gone, have all written anew. One more segment would hide that."""
+        if self._looked or standing.segment < max(standing.since, 1):
             return False
-        return await self._engine.store(self._view).exists(segment.key(standing.segment)) is None
+        if wiped := await self._engine.store(self._view).exists(segment.key(standing.segment)) is None:
+            await self.open()  # unreachable is not missing
+            await self._engine.write(
+                lambda tx: backlog.restate(tx, self._view.id, "the last segment is gone")
+            )
+        self._looked = True
+        return wiped
 
     async def faults(self, standing: Standing, recall: bool = False) -> list[str]:
         """Read the segments that a rebuild would need. Say what is wrong with each that is not whole.

@@ -84,7 +84,12 @@ class Planner:
     async def arrange(self, lane: Lane) -> None:
         """Locate all of the lane's items, and queue them in the order in which they are best read."""
         self._schedules.pop(lane, None)
-        await self._run.write(lambda tx: _places.create(tx.connection, checkfirst=True))
+
+        def clear(tx: Tx) -> None:
+            _places.create(tx.connection, checkfirst=True)
+            tx.run(_places.delete().where(_p.lane_id == lane.id))  # of a try that was stopped
+
+        await self._run.write(clear)
         after, placed = 0, False
         while items := await self._run.engine.read(partial(lane.items, after, None, _PAGE)):
             after = items[-1].id

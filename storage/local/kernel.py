@@ -14,6 +14,7 @@ _renameat2 = getattr(_libc, "renameat2", None)
 _AIO = {"x86_64": (206, 209, 208), "aarch64": (0, 2, 4)}.get(os.uname().machine)
 """The numbers of io_setup, io_submit and io_getevents."""
 _EXT4, _XFS = 0xEF53, 0x58465342
+_XFS_GEOMETRY = 0x80705864
 _REQUEST, _EVENT = struct.Struct("=Q12xIQQ24x"), struct.Struct("=Q8xq8x")
 """Of `iocb`: our number, the descriptor, the buffer and its length. Of `io_event`: that number, and the result."""
 _PAGE, _DEPTH, _ROOM = 4096, 128, 4 << 20
@@ -50,11 +51,25 @@ def rename(old_parent: int, old: bytes, new_parent: int, new: bytes) -> None:
     raise OSError(errno.EEXIST, os.strerror(errno.EEXIST))
 
 
+def _filesystem(fd: int) -> int | None:
+    facts = (ctypes.c_long * 32)()
+    return facts[0] if ctypes.sizeof(ctypes.c_long) == 8 and not _libc.fstatfs(fd, facts) else None
+
+
+def volume_of(fd: int, parent: int) -> int:
+    """A number for a file's file system that outlasts a reboot, where the system has one."""
+    device = os.fstat(fd).st_dev
+    if _filesystem(fd) == _XFS and os.fstat(parent).st_dev == device:
+        try:  # its `f_fsid` is only the device number, which disks on two hosts can share
+            return int.from_bytes(fcntl.ioctl(parent, _XFS_GEOMETRY, bytes(112))[64:72])  # half of the UUID
+        except OSError:
+            pass
+    return os.fstatvfs(fd).f_fsid or device
+
+
 def reads_directly(fd: int) -> bool:
     """Whether its file system is one on which `read_together` is known to pay."""
-    facts = (ctypes.c_long * 32)()
-    wide = ctypes.sizeof(ctypes.c_long) == 8
-    return bool(_AIO and wide and not _libc.fstatfs(fd, facts) and facts[0] in (_EXT4, _XFS))
+    return bool(_AIO) and _filesystem(fd) in (_EXT4, _XFS)
 
 
 def _call(which: int, *arguments: int) -> int:
@@ -74,7 +89,7 @@ class _Queue:
         self._list = (ctypes.c_void_p * _DEPTH)(*range(first, first + len(self._requests), _REQUEST.size))
         self._flags = os.O_DIRECT | (os.O_NOATIME if os.geteuid() == 0 else 0)
 
-    def read(self, files: Sequence[tuple[int, int]], into: dict[int, bytes | int]) -> int:
+    def read(self, files: Sequence[tuple[int, int]], into: dict[int, bytes]) -> int:
         """Take as many as fit, from the first on, and say how many that was."""
         places: list[tuple[int, int, int]] = []
         at = taken = 0
@@ -102,10 +117,8 @@ class _Queue:
             waiting -= count
             for number, result in _EVENT.iter_unpack(self._events[: count * _EVENT.size]):  # type: ignore[arg-type]
                 fd, at, size = places[number]
-                if result == size > 0:
+                if result == size:
                     into[fd] = self._buffer[at : at + size]
-                elif result == -errno.EIO:
-                    into[fd] = errno.EIO
         for fd, _, _ in places:
             if fd not in into:
                 fcntl.fcntl(fd, fcntl.F_SETFL, 0)
@@ -115,13 +128,27 @@ class _Queue:
 _idle: list[_Queue] = []
 
 
-def read_together(files: Sequence[tuple[int, int]], tick: Callable[[], None]) -> dict[int, bytes | int]:
-    """Read whole files, each given as a descriptor and a size, past the cache. Give bytes or EIO by descriptor.
+def read_alone(fd: int, size: int) -> bytes | None:
+    """A whole file, past the cache. With None it is still at its start, to be read in the ordinary way."""
+    with mmap.mmap(-1, size + _PAGE & -_PAGE, mmap.MAP_PRIVATE) as pages:
+        try:
+            fcntl.fcntl(fd, fcntl.F_SETFL, os.O_DIRECT)
+            if os.preadv(fd, [pages], 0) == size:
+                return pages[:size]
+        except OSError as error:
+            if error.errno != errno.EINVAL:
+                raise
+    fcntl.fcntl(fd, fcntl.F_SETFL, 0)
+    return None
+
+
+def read_together(files: Sequence[tuple[int, int]], tick: Callable[[], None]) -> dict[int, bytes]:
+    """Read whole files, each given as a descriptor and a size, past the cache. Give their bytes by descriptor.
 
     The disk gets all requests at once and can merge those of neighbours, which halves the kernel's work.
-    A file that is left out is still at its start, to be read in the ordinary way.
+    One that fails is left out, to be read alone: the bad sector may be a neighbour's.
     """
-    found: dict[int, bytes | int] = {}
+    found: dict[int, bytes] = {}
     try:
         queue = _idle.pop() if _idle else _Queue()
         while files:

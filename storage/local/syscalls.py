@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from archops.storage.local.digests import Digests
-from archops.storage.local.kernel import read_together, reads_directly, rename, syncfs
+from archops.storage.local.kernel import read_alone, read_together, reads_directly, rename, syncfs, volume_of
 
 CHANGED = -1
 LARGE = 1 << 20
@@ -144,7 +144,7 @@ class Root:
         if (volume := self._volumes.get(s.st_dev)) is None:  # st_dev itself can change at a reboot
             fd = os.open(name, os.O_PATH | os.O_NOFOLLOW, dir_fd=parent)
             try:
-                volume = self._volumes[s.st_dev] = os.fstatvfs(fd).f_fsid or s.st_dev
+                volume = self._volumes[s.st_dev] = volume_of(fd, parent)
             finally:
                 os.close(fd)
         place = (volume * 0x9E3779B97F4A7C15 + s.st_ino) & 0x7FFFFFFFFFFFFFFF
@@ -247,20 +247,21 @@ class Root:
             if fd < 0:
                 return None, facts
             try:
-                if isinstance(data := ready.get(fd), int):
-                    return data
-                data = data or os.read(fd, facts[0] + 1)
+                if (data := ready.get(fd)) is None and direct:
+                    data = read_alone(fd, facts[0])
+                if data is None:
+                    data = os.read(fd, facts[0] + 1)
                 while len(data) < facts[0] and (more := os.read(fd, facts[0])):
                     data += more
                 return (data, facts) if self.unchanged(fd, facts, len(data)) else CHANGED
             finally:
                 os.close(fd)
 
-        direct = len(keys) > 8 and reads_directly(self.fd)
+        direct = reads_directly(self.fd)  # pages that a program has mapped cannot be dropped
         for start in range(0, len(keys), _READ_AHEAD):
             window = self._each(request, keys[start : start + _READ_AHEAD])
             sizes = [(each[0], each[1][0]) for each in window if not isinstance(each, int) and each[0] >= 0]
-            ready = read_together(sizes, self.tick) if direct else {}
+            ready = read_together(sizes, self.tick) if direct and len(keys) > 8 else {}
             yield from self._each(collect, window)
 
     def get(self, keys: Sequence[bytes]) -> list[Any]:

@@ -121,6 +121,16 @@ async def test_a_host_with_yesterdays_levels_does_nothing_until_it_has_todays(wo
     assert (await (await far.open()).status()).at_risk == len(FILES)
 
 
+async def test_a_host_that_takes_tape_for_a_directory_does_nothing(world, abroad):
+    await world.stock()
+    far = await abroad()
+    with (world.home / "stores/two.yaml").open("a") as settings:
+        settings.write("type: hsm\n")
+    await world.engine.refresh()
+    with pytest.raises(BadConfig, match="differ from those in force"):
+        await far.open()
+
+
 async def test_a_worker_of_another_version_is_refused_with_the_cause(world):
     world.sql(
         "INSERT INTO worker (holder, host, pid, started_at, stores, version, lease_until)"

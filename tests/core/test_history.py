@@ -11,8 +11,10 @@ from archops.core.history import commit, snapshots
 from archops.core.history.changes import Change, Source
 from archops.core.operations import audit, purge, undelete
 from archops.core.scope import Selection
+from archops.core.tasks import together
 from archops.storage import Info, Spec
 from archops.storage.errors import StoreError
+from tests.core.recovery.losing import segments, told
 from tests.stores import QuickStore
 from tests.world import FILES, Gate, edit, failing, read_tree, rot, write_tree
 
@@ -192,3 +194,15 @@ def test_a_rebuild_keeps_deletions_and_does_not_miss_what_was_purged(cli, tmp_pa
     cli("undelete", "c", ".")
     cli("restore", "c", "out")
     assert read_tree(tmp_path / "out") == {"a.txt": b"two", "d/e/c.bin": FILES["d/e/c.bin"]}
+
+
+async def test_changes_that_end_together_share_segments_and_each_is_in_one_when_it_returns(world):
+    await world.stock()
+    before = len(segments(world, "one"))
+
+    async def store(name):
+        await apply(world, {name: b"new"})
+        assert f"c/{name}" in told(world, "one")
+
+    await together([store(f"f{n}") for n in range(12)])
+    assert len(segments(world, "one")) - before < 12

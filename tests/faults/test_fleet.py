@@ -65,3 +65,16 @@ def test_a_copy_between_sites_waits_for_a_worker_that_reaches_both(fleet):
     fleet.start("old", "new", host=3)
     assert fleet.ended(job) == "done"
     fleet.check_that_all_has_moved()
+
+
+def test_a_worker_that_loses_its_mount_only_delays_a_campaign(fleet):
+    (mount := fleet.root / "mount").symlink_to(fleet.root)
+    settings = fleet.host(1) / "stores/new.yaml"
+    settings.write_text(settings.read_text().replace(str(fleet.root / "new"), str(mount / "new")))
+    for host in (1, 2):
+        fleet.start(host=host)
+    job = fleet.campaign("500kB/s")
+    fleet.until("SELECT 1 FROM lane WHERE job_id = ? AND items_done > 0", job)
+    mount.unlink()
+    assert fleet.ended(job) == "done"
+    fleet.check_that_all_has_moved()

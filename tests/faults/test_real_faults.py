@@ -1,5 +1,6 @@
 """Real processes meet real kills, full disks, power cuts and dead mounts."""
 
+import mmap
 import os
 import random
 import shutil
@@ -11,6 +12,7 @@ from pathlib import Path
 
 import pytest
 
+from archops.storage.local import syscalls
 from tests.conftest import ARCHOPS
 from tests.processes import archops, until
 from tests.world import read_tree, rot, sql, write_tree
@@ -215,7 +217,8 @@ def test_a_power_cut_at_the_target_takes_no_file_whose_source_is_gone(tmp_path, 
     assert (read_tree(mounts.root / "new/c"), read_tree(tmp_path / "old/c")) == (FILES, {})
 
 
-def test_an_audit_reads_the_medium_and_not_the_cache(tmp_path, mounts):
+@pytest.fixture
+def rotten_below_the_cache(tmp_path, mounts):
     need("mkfs.ext4")
     try:
         mounts.sh("truncate -s 64M disk; mkfs.ext4 -q disk; mkdir old; mount -o loop disk old")
@@ -229,7 +232,35 @@ def test_an_audit_reads_the_medium_and_not_the_cache(tmp_path, mounts):
             disk.seek(image.index(FILES[name][:64]))
             disk.write(b"rot!")
     assert read_tree(mounts.root / "old/c") == FILES
-    assert mounts.archops("audit", "--all", code=1)["corrupt"] == 2
+    return mounts.root / "old/c"
+
+
+def test_an_audit_reads_the_medium_and_not_the_cache(rotten_below_the_cache, mounts):
+    with (rotten_below_the_cache / "d0/f0").open("r+b") as file, mmap.mmap(file.fileno(), 0) as pinned:
+        assert pinned[:] == FILES["d0/f0"]
+        assert mounts.archops("audit", "--all", code=1)["corrupt"] == 2
+
+
+def test_without_direct_reads_the_cache_is_dropped_first(rotten_below_the_cache, monkeypatch):
+    monkeypatch.setattr(syscalls, "reads_directly", lambda _: False)
+    ((data, _),) = syscalls.Root(bytes(rotten_below_the_cache), None, False).get([b"d0/f0"])
+    assert data == b"rot!" + FILES["d0/f0"][4:]
+
+
+def test_two_xfs_disks_under_one_device_number_are_two_places(mounts):
+    need("mkfs.xfs")
+    places = []
+    try:
+        mounts.sh("truncate -s 320M disk; mkdir m; mkfs.xfs -q disk; mount -o loop disk m")
+    except subprocess.CalledProcessError:
+        pytest.skip("needs a loop device, and XFS")
+    for between in ("", "", "xfs_admin -U generate $device;"):
+        # A second descriptor keeps the loop device while nothing is mounted.
+        mounts.sh(
+            f"device=$(findmnt -no SOURCE m); exec 3<$device; umount m; {between} mount $device m; touch m/f"
+        )
+        places.append(syscalls.Root(bytes(mounts.root / "m"), None, False).exists([b"f"])[0][5])
+    assert places[0] == places[1] != places[2]
 
 
 @pytest.fixture

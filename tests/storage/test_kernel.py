@@ -28,7 +28,7 @@ def test_files_that_are_read_together_have_their_own_bytes(files, monkeypatch):
     monkeypatch.setattr(os, "read", lambda fd, size: singly.append(size) or read(fd, size))
     *found, absent = root.get([*made, b"absent"])
     assert ([data for data, _ in found], absent) == (list(made.values()), 2)
-    assert singly == [1] * SIZES.count(0)
+    assert singly == []
 
 
 @pytest.mark.parametrize("length", [50, 150, 10_000])

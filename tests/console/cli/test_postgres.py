@@ -2,6 +2,9 @@
 
 import pytest
 
+from archops.core import relocation
+from archops.core.engine import Engine
+from archops.core.errors import ArchopsError
 from tests.fleet import Fleet
 from tests.servers import SECRET
 from tests.world import FILES, read_tree, rot, sql, write_tree
@@ -36,6 +39,27 @@ def test_a_moved_catalogue_says_the_same_and_goes_on_working(cli, stocked, postg
     assert "already" in cli("catalogue", "move", url, code=2)["error"]["message"]
 
 
+def test_the_file_that_a_move_leaves_is_never_trusted_again(cli, stocked, postgres, tmp_path):
+    before = (stocked / "archive.yaml").read_text()
+    cli("catalogue", "move", url := postgres.database())
+    cli("ingest", write_tree(tmp_path / "source", {"new": b"!"}), "--collection", "c")
+    cli("backup", "create")
+    (stocked / "archive.yaml").write_text(before)
+    for command in (["status"], ["backup", "create"], ["catalogue", "move", postgres.database()]):
+        assert f"has moved to {url}" in cli(*command, code=2)["error"]["message"]
+    cli("backup", "restore", "--replace")
+    cli("catalogue", "move", postgres.database())
+    assert cli("audit", "--all")["ok"] == 10
+
+
+async def test_a_process_that_was_open_during_a_move_reads_no_more(stocked, postgres):
+    async with Engine.open(stocked) as engine:
+        await relocation.move(stocked, postgres.database(), engine.around)
+        for call in (engine.refresh, engine.estate):
+            with pytest.raises(ArchopsError, match="has moved"):
+                await call()
+
+
 def test_a_move_whose_rows_do_not_read_back_changes_nothing(cli, stocked, postgres, monkeypatch):
     from archops.core.catalogue import bulk
 
@@ -65,6 +89,8 @@ def test_a_database_in_use_is_left_alone(cli, stocked, postgres, tmp_path):
         ("postgresql://nobody@127.0.0.1:{port}/postgres", 'role "nobody" does not exist'),
         (f"postgresql://archops:{SECRET}@127.0.0.1:{{port}}/postgres", "pgpass"),
         (f"postgresql://archops@127.0.0.1:{{port}}/postgres?password={SECRET}", "pgpass"),
+        (f"postgresql://127.0.0.1:x/{SECRET}@127.0.0.1:{{port}}/postgres", "pgpass"),
+        ("postgresql://archops@127.0.0.1:{port}/%ff", "cannot be read"),
         ("postgresql://archops@127.0.0.1:{port}/postgres?colour=red", "cannot be read"),
         ("mysql://127.0.0.1:{port}/postgres", "postgresql://user@host/name"),
     ],

@@ -6,7 +6,7 @@ import pytest
 
 from archops.core.recovery import scribe, upkeep
 from tests.core.recovery.losing import ODD, refusing_manifests, segments, told
-from tests.world import FILES, edit, read_tree, rot
+from tests.world import FILES, edit, read_tree, rot, write_tree
 
 
 def held(world, store="one"):
@@ -92,10 +92,19 @@ async def test_the_worker_finds_a_rotten_segment_and_writes_the_contents_out_aga
     assert told(world, "one") == held(world)
 
 
-async def test_a_wiped_store_gets_all_its_manifests_back_with_its_files(world):
+@pytest.mark.parametrize("by_worker", [False, True])
+async def test_a_wiped_store_gets_all_its_manifests_back_with_its_files(world, by_worker):
     await world.stock()
     shutil.rmtree(world.root / "one/.archops/manifests")
     world.at("one", "a.txt").unlink()
     await world.archive.audit(all=True)
-    await world.archive.repair()
+    await (world.work() if by_worker else world.archive.repair())
     assert told(world, "one") == held(world, "two")
+
+
+async def test_no_later_segment_hides_that_the_manifests_were_wiped(world, monkeypatch):
+    await world.stock()
+    shutil.rmtree(world.root / "one/.archops/manifests")
+    monkeypatch.setattr(scribe, "_ITEMS", 1)
+    await world.archive.ingest(write_tree(world.source, {"new": b"!"}), collection="c")
+    assert told(world, "one") == held(world)
