@@ -178,8 +178,11 @@ class Scenario(Section):
         bought = [order.values for _, order in orders if order.verb == "buy"]
         known = {
             "store": [*archive.stores, *(values["name"] for values in bought)],
-            "site": [store.site or name for name, store in archive.stores.items()],
-            "level": list(archive.levels),
+            "site": [
+                *(store.site or name for name, store in archive.stores.items()),
+                *(values.get("site") or values["name"] for values in bought),
+            ],
+            "level": [*archive.levels, *(o.values["name"] for _, o in orders if o.verb == "forecast adopt")],
             "collection": list(archive.collections),
         }
         for where, what, name in (*self._names(), *_named_in(orders)):
@@ -193,6 +196,9 @@ class Scenario(Section):
         for name, holding in self.archive.collections.items():
             yield ("archive", "collections", name, "level"), "level", holding.level
             yield from ((("archive", "collections", name, "stores"), "store", s) for s in holding.stores)
+        for name, level in self.archive.levels.items():
+            for store in (*(level.stores or ()), level.cold.store if level.cold else None):
+                yield ("archive", "levels", name), "store", store
         for name, flow in self.traffic:
             yield ("traffic", name, "collection"), "collection", flow.collection
             yield ("traffic", name, "route"), "store", flow.route
@@ -231,8 +237,8 @@ class Scenario(Section):
 
 def _named_in(orders: list[Any]) -> Iterator[tuple[Where, str, str | None]]:
     for where, order in orders:
-        for key in ("store", "source", "target", "to", "collection"):
-            value, what = order.values.get(key), "collection" if key == "collection" else "store"
+        for key in ("store", "source", "target", "to", "collection", "level", "site"):
+            value, what = order.values.get(key), "store" if key in ("source", "target", "to") else key
             yield from ((where, what, name) for name in (value if isinstance(value, list) else [value]))
 
 

@@ -149,14 +149,25 @@ def _play(
 
 
 def _may_record(path: Path | None) -> None:
-    """Only another recording is replaced."""
+    """Only another recording, or an empty file, is replaced; and nothing in a store."""
     from archops.config.drill.recording import HEAD
+    from archops.storage.layout import MARKER
 
-    if path and os.path.lexists(path):
-        with path.open("rb") as file:
-            if not HEAD.encode().startswith(file.read(len(HEAD))):
-                raise Refused(f"{path} exists and is no recording, so it was left alone. Name another file.")
-    if path and not os.access(path.parent, os.W_OK):
+    if path is None:
+        return
+    if any(
+        os.path.lexists(folder / MARKER.decode())
+        for folder in Path(os.path.realpath(path.parent), "_").parents
+    ):
+        raise Refused(f"{path} lies in a store, which a drill leaves alone. Name another file.")
+    if os.path.lexists(path):
+        start = None
+        if path.is_file() and not path.is_symlink():
+            with path.open("rb") as file:
+                start = file.read(len(HEAD))
+        if start not in (b"", HEAD.encode()):
+            raise Refused(f"{path} exists and is no recording, so it was left alone. Name another file.")
+    if not os.access(path.parent, os.W_OK):
         raise Refused(f"cannot write the recording {path}. Check that its directory exists and is writable.")
 
 

@@ -48,8 +48,7 @@ def manifests() -> None:
 async def update(call: Invocation, store: str | None, anew: bool) -> int:
     """Check the stores' manifests, complete them, and refresh their checksum lists.
 
-    Jobs and the worker do this by themselves. It is for a store that was away, and for an
-    archive from before there were manifests.
+    Jobs and the worker do this by themselves. It is for a store that was away, or that has none.
     """
     from archops.core.recovery.upkeep import update_all
 

@@ -9,6 +9,7 @@ from archops.config.document import ConfigError
 from archops.config.schema import StoreSettings
 from archops.core import stores
 from archops.core.errors import Refused
+from archops.core.estate import Mode
 from archops.core.recovery.testimony import Testimony, Witness
 from archops.core.surroundings import Surroundings
 from archops.storage.contract import Spec
@@ -54,7 +55,7 @@ async def hear(
     wanted: Sequence[Place], around: Surroundings, testimony: Testimony, stack: AsyncExitStack
 ) -> list[str]:
     """Read each store's marker and manifests, through a wrapper that lets nothing be written. Give warnings."""
-    warnings = []
+    left_out = []
     for settings, given in wanted:
         witness = _opened(settings, given, around, stack)
         where = witness.location
@@ -72,10 +73,13 @@ async def hear(
         await testimony.hear(witness)
         if not witness.uid:
             testimony.witnesses.pop()
-            warnings.append(f"{where} was left out: {why}")
-    _must_belong_together(testimony.witnesses, warnings)
+            left_out.append((settings.id, f"{where} was left out: {why}"))
+    _must_belong_together(testimony.witnesses, [warning for _, warning in left_out])
     testimony.conclude()
-    return warnings
+    retired = {
+        each["settings"]["id"] for each in testimony.newest.get("stores", ()) if each["mode"] == Mode.RETIRED
+    }
+    return [warning for uid, warning in left_out if uid not in retired]
 
 
 def _must_belong_together(witnesses: Sequence[Witness], warnings: Sequence[str]) -> None:

@@ -13,7 +13,7 @@ from archops.config.drill import failures, scenario
 from archops.config.drill.orders import Order
 from archops.config.drill.scenario import Scenario
 from archops.config.levels import exact_duration
-from archops.config.units import DAY
+from archops.config.units import DAY, YEAR
 from archops.core.errors import Refused, unknown
 from archops.sim.drill.twin import Twin
 
@@ -48,18 +48,22 @@ def _timeline(title: str, briefing: str, archive: dict[str, Any], entries: Seque
 def from_failures(path: Path, twin: Twin | None) -> str:
     """With no twin, each store that the list names is a disk server at a site of its own."""
     rows = failures.load(path)
-    names = list(dict.fromkeys(name for _, entry in rows for name in entry["store"]))
-    if twin:
-        for line, entry in rows:
-            if strange := [name for name in entry["store"] if name not in twin.archive["stores"]]:
-                raise ConfigError(
-                    f"{path}, line {line}: {unknown('store', strange[0], twin.archive['stores'])}"
-                )
+    names: list[str] = []
+    for line, entry in rows:
+        names += [name for name in entry["store"] if name not in names]
+        strange = [name for name in entry["store"] if twin and name not in twin.archive["stores"]]
+        if twin and strange:
+            raise ConfigError(f"{path}, line {line}: {unknown('store', strange[0], twin.archive['stores'])}")
+        if len(names) > scenario.MAX_STORES:
+            raise ConfigError(f"{path}, line {line}: a drill has {scenario.MAX_STORES} stores at most.")
+        if entry["at"] > 99 * YEAR:
+            raise ConfigError(f"{path}, line {line}: that is over 99 years after the start.")
     names += [f"spare-{n}" for n in range(1, 3 - len(names))]
+    trios = [(names * 2)[n : n + min(len(names), 3)] for n in range(0, len(names), 3)]
     archive = twin.archive if twin else {
         "stores": {name: {"profile": "disk-server"} for name in names},
         "levels": {"default": {"copies": min(len(names), 3)}},
-        "collections": {"files": {"files": 300, "stores": names[:3]}},
+        "collections": {f"files-{n}": {"files": 300, "stores": trio} for n, trio in enumerate(trios, 1)},
     }  # fmt: skip
     briefing = "Failures that once happened will happen again, at the same intervals. Keep every file."
     return _timeline(f"Failures of {path.stem}", briefing, archive, [entry for _, entry in rows])
@@ -104,6 +108,8 @@ def transplant(text: str, played: Scenario, twin: Twin) -> str:
     Its figures, hints and reference were made for another archive, so they are left out.
     """
     theirs, ours = played.archive.stores, list(twin.archive["stores"])
+    if played.timeline and len(ours) < len(theirs):
+        raise Refused(f"that scenario needs {len(theirs)} stores, and the archive has {len(ours)}.")
     store = {name: ours[n % len(ours)] for n, name in enumerate(theirs)}
     raw, timeline = yaml.load(text, yaml.BaseLoader), []
     for entry in played.timeline:

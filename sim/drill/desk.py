@@ -96,6 +96,15 @@ class Desk:
         self._world.closed.add(store)
         self._world.stores[store].medium.wipe()
 
+    def _must_be_bearable(self, segment: float) -> None:
+        if segment < (shortest := self._world.grain / 10):
+            raise Refused(f"in this drill an audit's segment takes {format_duration(shortest)} at least.")
+
+    async def forecast_adopt(self, **values: Any) -> Any:
+        like = self._world.engine.config.archive.levels.get(values.get("like", ""), Level())
+        self._must_be_bearable(values.get("every", like.audit.every) / like.audit.segments)
+        return await orders.carry_out(self._world.engine, "forecast adopt", **values)
+
     async def level(
         self, level: str, copies: int | None = None, sites: int | None = None, audit_every: float | None = None,
         segments: int | None = None, repair: str | None = None,
@@ -104,8 +113,7 @@ class Desk:
         if (old := engine.config.archive.levels.get(level)) is None:
             raise unknown("level", level, engine.config.archive.levels)
         audit = {"every": audit_every or old.audit.every, "segments": segments or old.audit.segments}
-        if audit["every"] / audit["segments"] < (shortest := self._world.grain / 10):
-            raise Refused(f"in this drill an audit's segment takes {format_duration(shortest)} at least.")
+        self._must_be_bearable(audit["every"] / audit["segments"])
         changes = {"copies": copies or old.copies, "repair": repair or old.repair, "audit": audit}
         changes["distinct"] = old.distinct | ({"site": sites} if sites else {})
         try:

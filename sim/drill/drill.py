@@ -46,6 +46,8 @@ class Drill:
         self.faults, self.traffic = Faults(self.world), Traffic(self.world)
         self.desk = Desk(self.world, self.faults, self.traffic)
         self.orders: list[tuple[float, Order]] = []
+        self._refusals: dict[int, str] = {}
+        """By place in `orders`."""
         self.samples: list[Sample] = []
         self._main = self.world.loop.start(self._live())
         try:
@@ -91,6 +93,9 @@ class Drill:
             return self.world.loop.run(self.desk.carry_out(order), self.scenario.duration)
         except TimeoutError:
             raise Refused("the drill ended first.") from None
+        except ArchopsError as error:
+            self._refusals[len(self.orders) - 1] = f" (refused: {str(error).splitlines()[0].rstrip('.')})"
+            raise
         finally:
             self.samples.append(self._figures())
 
@@ -130,7 +135,7 @@ class Drill:
             )
             if len(world.truth.accepted[name]) < holding.files:
                 raise Refused(
-                    f'the stores of this scenario cannot hold "{name}": {result.problems[0].reason}.'
+                    f"archive.collections.{name}: the scenario's stores cannot hold it: {result.problems[0].reason}."
                 )
         for store in world.stores.values():
             store.instant, store.medium.read_cost = False, 0
@@ -203,10 +208,10 @@ class Drill:
         self.on_the_second()
         world, samples = self.world, [*self.samples, self._figures()]
         objectives = outcome.judge(self.scenario.objectives, self.measures())
+        orders = [(at, f"{order}{self._refusals.get(n, '')}") for n, (at, order) in enumerate(self.orders)]
         return Outcome(
             self.name, self.seed, all(each.met for each in objectives), outcome.score(objectives),
             world.truth.states["lost"], world.trace, self.now, objectives,
             {name: round(cost, 2) for name, cost in world.costs.items()},
-            list(map(outcome.episode, world.truth.incidents)), [(at, str(order)) for at, order in self.orders],
-            samples, world.truth.violations,
+            list(map(outcome.episode, world.truth.incidents)), orders, samples, world.truth.violations,
         )  # fmt: skip

@@ -27,6 +27,8 @@ _FINDINGS = {
     "destruction": "found nothing left of it",
 }
 _BEYOND_SERVICE = ("bad-batch", "death", "destruction")
+_FASTEST = 4
+"""Errors in a copy in one grain of time. More would add only to the work."""
 
 
 @dataclass(eq=False)
@@ -49,6 +51,7 @@ class Faults:
         """Those that a technician would find."""
         self._naps: dict[str, anyio.CancelScope] = {}
         self.serviced: set[str] = set()
+        """The stores in which a technician has found something."""
 
     async def wear(self, store: SimStore) -> None:
         """Rot at rest, as a Poisson process. It has no memory, so each nap may draw afresh."""
@@ -57,6 +60,7 @@ class Faults:
         while not medium.dead:
             glitches = [s for s in self._strikes if s.fault.fault == "glitch" and store in s.stores]
             rate = medium.rot_rate() * (medium.wear or bool(glitches))
+            rate = min(rate, _FASTEST * len(medium.blobs) / world.grain)
             wait = rng.expovariate(rate) if rate else math.inf
             with anyio.CancelScope() as self._naps[medium.name]:
                 await world.clock.sleep(min(wait, world.grain / 4))
@@ -92,10 +96,10 @@ class Faults:
 
     def service(self, name: str) -> str:
         """End what a technician can end, and say what they found."""
-        self.serviced.add(name)
         found = [strike for strike in self._strikes if name in strike.incident.stores]
         for strike in found:
             strike.fixed.set()
+            self.serviced.update(strike.incident.stores)
             if strike.incident.found_at is None:
                 strike.incident.found_at = self._world.now
         findings = dict.fromkeys(_FINDINGS[strike.incident.kind] for strike in found)
@@ -212,13 +216,13 @@ class Faults:
 
     async def _glitch(self, strike: _Strike) -> None:
         def change(store: SimStore, sign: int) -> None:
-            store.medium.rot_factor *= (strike.fault.factor or 100) ** sign
+            _toggle(store.medium.rot_factors, strike.fault.factor or 100, sign)
 
         await self._last(strike, change)
 
     async def _price(self, strike: _Strike) -> None:
         def change(store: SimStore, sign: int) -> None:
-            store.medium.price_factor *= (strike.fault.factor or 2) ** sign
+            _toggle(store.medium.price_factors, strike.fault.factor or 2, sign)
 
         await self._last(strike, change)
 

@@ -75,12 +75,11 @@ def judge(wanted: Objectives, actual: Mapping[str, float]) -> list[Objective]:
 
 
 def score(objectives: Sequence[Objective]) -> int:
+    """A failed drill stays under 50, however many easy objectives it met."""
+    if all(each.met for each in objectives):
+        return 100
     weights = [_WEIGHTS.get(each.name, 1) for each in objectives]
-    return (
-        sum(w * each.score for w, each in zip(weights, objectives, strict=True)) // sum(weights)
-        if weights
-        else 100
-    )
+    return sum(w * each.score for w, each in zip(weights, objectives, strict=True)) // (2 * sum(weights))
 
 
 def episode(incident: Incident) -> Episode:

@@ -11,7 +11,7 @@ from sqlalchemy import func, select
 from archops.config.drill.equipment import Equipment
 from archops.config.drill.scenario import MAX_STORES
 from archops.config.levels import exact_duration, plain_level
-from archops.config.schema import Audit
+from archops.config.schema import Audit, Level
 from archops.config.units import DAY, HOUR
 from archops.core.catalogue import census
 from archops.core.catalogue import tables as t
@@ -54,7 +54,7 @@ def _name(text: str) -> str:
 
 def _twin(tx: Tx, period: tuple[float, float] | None) -> Twin:
     estate, spreads = tx.estate, census.of_versions(tx)
-    if not spreads:
+    if not any(spread.marks for spread in spreads):
         raise Refused("the archive has no files, so there is nothing to rehearse on. Ingest some first.")
     held, copies = Counter[int](), Counter[int]()
     for spread in spreads:
@@ -74,7 +74,10 @@ def _twin(tx: Tx, period: tuple[float, float] | None) -> Twin:
         own = [spread for spread in spreads if spread.collection_id == collection_id]
         count = max(sum(spread.members for spread in own) * min(FILES, total) // total, 1)
         usual, view = max(own, key=lambda spread: spread.members), estate.collections[collection_id]
-        stores = sorted((s for s in usual.marks if s in names), key=lambda s: names[s] not in struck)
+        emptied = [s for s in names if names[s] in struck and not copies[s] and view.level.allows(names[s])]
+        stores = sorted(
+            (s for s in (*emptied, *usual.marks) if s in names), key=lambda s: names[s] not in struck
+        )
         collections[_name(view.name) + f"-{collection_id}" * (_name(view.name) in collections)] = {
             "files": count, "file_size": f"{min(max(size // count, 1000), 10**14)}B", "level": view.level_name,
             "stores": [names[s] for s in stores[: view.level.copies]],
@@ -83,12 +86,21 @@ def _twin(tx: Tx, period: tuple[float, float] | None) -> Twin:
     whole = sum(int(each["file_size"][:-1]) * each["files"] for each in collections.values())
     mean = max(sum(spread.bytes for spread in spreads) // total, 1)
     levels = {
-        name: plain_level(level.model_copy(update={"audit": _bearable(level.audit)}))
+        name: plain_level(_fitted(level, set(names.values())))
         for name, level in tx.config.archive.levels.items()
     }
     stores_ = {view.name: _equipment(view, held[view.id], whole, mean, largest) for view in views}
     archive = {"stores": stores_, "levels": levels, "collections": collections}
     return Twin(tx.config.archive.name, archive, [entry for entry in incident if entry["store"] in stores_])
+
+
+def _fitted(level: Level, stores: set[str]) -> Level:
+    """Without the stores that the twin lacks."""
+    allowed = tuple(name for name in level.stores if name in stores)
+    if len(allowed) < level.copies:
+        allowed = ()
+    cold = level.cold if level.cold and level.cold.store in stores else None
+    return level.model_copy(update={"audit": _bearable(level.audit), "stores": allowed, "cold": cold})
 
 
 def _bearable(audit: Audit) -> Audit:
@@ -101,13 +113,13 @@ def _bearable(audit: Audit) -> Audit:
 
 def _equipment(view: StoreView, held: int, whole: int, mean: int, largest: int) -> dict[str, Any]:
     """A simulated file decays as one real file of the mean size does, however many it stands for."""
-    settings = view.settings
+    settings, free = view.settings, None if view.gone else view.free
     profile = "cloud" if (settings.type or type_of(settings.location)) == "s3" else profile_of(view)[0]
     usual = Equipment.model_validate({"profile": profile})
     found: dict[str, Any] = {
         "profile": profile, "site": settings.site or view.name, "cold": settings.cold,
         "domains": {key: _name(value) for key, value in view.domains.items() if key != "site"},
-        "capacity": f"{max(held + view.free, held + 2 * largest) if view.free is not None else 4 * whole}B",
+        "capacity": f"{max(held + free, held + 2 * largest) if free is not None else 4 * whole}B",
         **{key: f"{min(usual.scaled(key, mean), 1):.3e}" for key in ("latent", "read_damage")},
     }  # fmt: skip
     if settings.bwlimit:
@@ -137,7 +149,7 @@ def _incident(tx: Tx, since: float, until: float, copies: Counter[int]) -> list[
         if kind == "quarantined":
             found.append(entry | {"lasts": exact_duration(round(last - first) + HOUR)})
         else:
-            entry |= {"share": f"{min(max(count, 1) / max(copies[store_id], 1), 1):.3e}"}
+            entry |= {"share": f"{min(max(count, 1) / (copies[store_id] or max(copies.values())), 1):.3e}"}
             entry |= {"over": "1s"} if kind == "unchecked" else {}
             found.append(entry | {"do": f"audit --all --store {entry['store']}"})
     turns = e.kind.in_(("unreachable", "reachable")) | ((e.kind == "store") & (e.message == "set lost"))

@@ -59,7 +59,9 @@ class Medium:
         self.used = 0
         self._files = self._file_bytes = self._written = self._positions = 0
         self.wear = 0.0
-        self.rot_factor = self.price_factor = 1.0
+        self.rot_factors: list[float] = []
+        self.price_factors: list[float] = []
+        """Of several at once, the largest counts."""
         self.outages: list[str] = []
         self.garbling: list[float] = []
         """The share of writes that each fault spoils."""
@@ -72,12 +74,12 @@ class Medium:
 
     def storage_price(self) -> float:
         """Of a GB for a year."""
-        return self.equipment.storage_price * self.trend("storage_price") * self.price_factor
+        return self.equipment.storage_price * self.trend("storage_price") * max(self.price_factors, default=1)
 
     def rot_rate(self) -> float:
         """Errors a second among all its copies."""
         mean = self.equipment.scaled("latent", self._file_bytes // self._files) if self._files else 0
-        return self._files * mean * self.trend("latent") * self.rot_factor / YEAR
+        return self._files * mean * self.trend("latent") * max(self.rot_factors, default=1) / YEAR
 
     def copies(self) -> list[Key]:
         return [key for key, blob in self.blobs.items() if blob.nominal and not key.startswith(_NO_COPIES)]
@@ -149,7 +151,7 @@ class Medium:
         if (blob := self.find(key)).nominal:
             equipment, size = self.equipment, blob.info.size
             price = equipment.read_price_file + equipment.read_price_gb * size / 1e9
-            self.read_cost += price * self.price_factor * self.trend("read_price")
+            self.read_cost += price * max(self.price_factors, default=1) * self.trend("read_price")
             errors = self.wear and self.wear * equipment.scaled("read_damage", size)
             if errors and self._rng.random() < -math.expm1(-errors * self.trend("read_damage")):
                 self._watcher.worn(self.name, blob)

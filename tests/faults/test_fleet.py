@@ -69,6 +69,8 @@ def test_a_copy_between_sites_waits_for_a_worker_that_reaches_both(fleet):
 
 def test_a_worker_that_loses_its_mount_only_delays_a_campaign(fleet):
     (mount := fleet.root / "mount").symlink_to(fleet.root)
+    own = fleet.home / "archive.yaml"
+    own.write_text(own.read_text().replace("{lease:", "{retry_after: 2s, lease:"))
     settings = fleet.host(1) / "stores/new.yaml"
     settings.write_text(settings.read_text().replace(str(fleet.root / "new"), str(mount / "new")))
     for host in (1, 2):

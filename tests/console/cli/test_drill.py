@@ -1,3 +1,4 @@
+import os
 import sqlite3
 import subprocess
 import sys
@@ -5,9 +6,11 @@ from pathlib import Path
 
 import pytest
 
+from archops.config.drill import scenario
+from archops.sim.drill import compose
 from tests.conftest import ARCHOPS
 from tests.sim.drill.playing import SHIPPED
-from tests.world import read_tree, rot
+from tests.world import read_tree, rot, write_tree
 
 SMALL = """\
 title: Small
@@ -51,6 +54,11 @@ def test_a_run_exits_by_its_verdict_and_its_recording_replays(cli, small):
 def test_a_recording_replaces_no_other_file(cli, small):
     assert "left alone" in cli("drill", "run", small, "--record", small, code=2)["error"]["message"]
     assert small.read_text() == SMALL
+    os.mkfifo("pipe")
+    write_tree(Path("store"), {".archops/store.json": b"{}", "c/empty": b""})
+    for path, words in (("pipe", "left alone"), ("store/c/empty", "lies in a store")):
+        assert words in cli("drill", "run", small, "--record", path, code=2)["error"]["message"]
+    assert Path("pipe").is_fifo() and Path("store/c/empty").read_bytes() == b""
 
 
 @pytest.mark.parametrize(
@@ -63,6 +71,8 @@ def test_a_recording_replaces_no_other_file(cli, small):
         ("at: 9d", "at: 90d", 10, "after the drill's end"),
         ("audit --all", "audit --every", 12, "no flag --every"),
         ("audit --all", "fault rot --store nas-a", 12, "not in an operator's power"),
+        ("audit --all", "level gold --copies 3", 12, "no level 'gold'"),
+        ("wear: 0", "levels: {default: {stores: [nas-a, nas-c]}}", 5, "no store 'nas-c'"),
         ("files: 12", "files: 99999999", 7, "100"),
         ("wear: 0", "stores: {nas-a: {location: /mnt/real}}", 5, "location"),
     ],
@@ -100,6 +110,16 @@ def test_a_list_of_failures_is_a_scenario(cli):
     assert told == [(1, "rot", ["nas"]), (9, "destruction", ["annex"])] and outcome["files_lost"] >= 4
     Path("f.csv").write_text(rows.replace("2026-03-09", "9/3/26"))
     assert "f.csv, line 5" in cli("drill", "run", "f.csv", code=2)["error"]["message"]
+    Path("f.csv").write_text(rows.replace("2026-03-09", "2206-03-09"))
+    assert "f.csv, line 5" in cli("drill", "run", "f.csv", code=2)["error"]["message"]
+
+
+def test_every_store_in_a_list_of_failures_holds_copies(tmp_path):
+    (path := tmp_path / "f.csv").write_text(
+        "time,store,fault\n" + "".join(f"1d,{name},rot\n" for name in "abcde")
+    )
+    collections = scenario.parse(compose.from_failures(path, None), "f").archive.collections.values()
+    assert [each.stores for each in collections] == [("a", "b", "c"), ("d", "e", "a")]
 
 
 _WATCHED = """
@@ -159,5 +179,10 @@ async def test_a_twin_has_the_archives_stores_and_levels_and_replays_its_inciden
     twin = command("show", "cooling-failure", "--from-archive")
     assert all(words in twin for words in ("one:", "two:", "every: 90d", "files: 10", "glitch"))
     assert "nas-a:" not in twin
-    debrief = command("run", "--since", "2000-01-01", "--until", "2100-01-01", "--operator", "none")
-    assert "day 1.0: rot in two" in debrief and "2 copies hit" in debrief
+    for moved in (False, True):
+        if moved:
+            await world.archive.repair()
+            await world.add("three")
+            await world.archive.migrate("two", "three")
+        debrief = command("run", "--since", "2000-01-01", "--until", "2100-01-01", "--operator", "none")
+        assert "day 1.0: rot in two" in debrief and "2 copies hit" in debrief

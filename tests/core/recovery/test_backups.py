@@ -1,10 +1,11 @@
 import gzip
+import shutil
 import sqlite3
 from contextlib import closing
 
 import pytest
 
-from archops.core import ArchopsError, Refused
+from archops.core import ArchopsError, Refused, orders
 from archops.core.recovery import backups
 from archops.core.recovery.rebuild import rebuild
 from tests.core.recovery.losing import contents, lose_and_rebuild
@@ -49,6 +50,18 @@ async def test_a_restored_backup_keeps_the_events_and_catches_up_from_the_manife
     found = await lose_and_rebuild(world, "one", "two", "three", from_backup=True)
     assert (found.gaps, contents(world.home), len(world.events("corrupt"))) == ([], before, 1)
     assert (await world.archive.audit()).ok == len(before["copies"])
+
+
+async def test_a_store_that_was_retired_and_wiped_is_no_gap(world):
+    await world.stock()
+    await world.add("three")
+    await world.archive.migrate("two", "three")
+    await orders.carry_out(world.engine, "store retire", store="two")
+    await backups.create(world.engine)
+    await world.close()
+    shutil.rmtree(world.root / "two")
+    found = await rebuild(world.home, [], {}, world.around, replace=True, from_backup=True)
+    assert found.gaps == []
 
 
 @pytest.mark.slow

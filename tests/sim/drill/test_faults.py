@@ -75,3 +75,15 @@ def test_readers_wait_behind_an_audit_unless_they_go_to_the_least_busy_store():
 
     scrub = (0.9, "audit --all --store a")
     assert delay((0, "route access least-busy"), scrub) < HOUR < delay() < delay(scrub)
+
+
+def test_overlapping_prices_do_not_compound():
+    once, often = (struck(f"price, store: a, factor: 100{more}")[0] for more in ("", ", every: 3h"))
+    assert often.costs["storage"] == pytest.approx(once.costs["storage"], rel=0.05)
+
+
+def test_a_technician_who_came_too_early_prevents_nothing_and_a_refused_order_is_shown_so():
+    timeline = "timeline: [{at: 5d, fault: destruction, store: [a, b], unless_serviced: a}]"
+    outcome, _ = run(_ARCHIVE + timeline, (0, "service a"), (0, "store retire a"))
+    assert (outcome.files_lost, outcome.score < 50) == (20, True)
+    assert ["(refused: " in order for _, order in outcome.orders] == [False, True]
