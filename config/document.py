@@ -106,9 +106,15 @@ def parse(text: str, schema: type[M], source: str) -> M:
         return schema.model_validate((node and reader.value(node, ())) or {})
     except ValidationError as error:
         where, complaint = explain(schema, error)
-        while where not in reader.lines:
-            where = where[:-1]
-        raise reader.wrong(reader.lines[where], complaint) from None
+        raise reader.wrong(reader.line_of(where), complaint) from None
+
+
+def line_of(text: str, where: Where) -> int:
+    """The line of a key, in a text that `parse` has taken."""
+    reader = _Reader("")
+    if node := _compose(text):
+        reader.value(node, ())
+    return reader.line_of(where)
 
 
 class _Reader:
@@ -116,6 +122,11 @@ class _Reader:
         self.source = source
         self.lines: dict[Where, int] = {(): 1}
         self._count = 0
+
+    def line_of(self, where: Where) -> int:
+        while where not in self.lines:
+            where = where[:-1]
+        return self.lines[where]
 
     def wrong(self, line: int, complaint: str) -> ConfigError:
         return ConfigError(f"{self.source}, line {line}: {complaint}" + ("" if complaint[-1] == "?" else "."))

@@ -16,6 +16,7 @@ from archops.config.levels import exact_duration
 from archops.config.schema import check_name
 
 LEAST_BUSY = "least-busy"
+_JOB_KINDS = ("audit", "ingest", "migrate", "repair", "replicate", "restore", "trim")
 
 
 class Value(NamedTuple):
@@ -64,6 +65,12 @@ def _period(text: str) -> float:
     return seconds
 
 
+def _job(text: str) -> str:
+    if text not in _JOB_KINDS and not (text.isascii() and text.isdecimal()):
+        raise ValueError(f"{text!r} is neither a job's id nor one of {', '.join(_JOB_KINDS)}")
+    return text
+
+
 _SWITCH = Value(bool)
 _TEXT, _NAME, _TEXTS = Value(str), Value(check_name), Value(str, many=True)
 _PERIOD = Value(_period, exact_duration)
@@ -72,7 +79,7 @@ _SIZE = Value(units.parse_rate, lambda size: units.exact_rate(size).removesuffix
 _COUNT = _whole(1, 10_000)
 _JOB = {"bwlimit": _RATE}
 _SCOPE = {"store": _NAME, "collection": _TEXT}
-_STORE, _ID = {"STORE": _NAME}, {"JOB": _TEXT}
+_STORE, _ID = {"STORE": _NAME}, {"JOB": Value(_job)}
 
 VERBS: dict[str, dict[str, Value]] = {
     "audit": {**_SCOPE, "path": _TEXTS, "all": _SWITCH, "unknown": _SWITCH, "time_limit": _PERIOD, **_JOB},

@@ -20,6 +20,12 @@ MAX_STORES = 16
 MAX_ARRIVALS = 10_000
 """Of one kind of request, or of one recurring entry, in a whole drill."""
 SANDBOX = "sandbox"
+EVENTS = (
+    "added", "checked", "collection", "copied", "corrupt", "damage", "digest", "entered", "failed", "flaky", "job",
+    "level", "lost", "manifests", "missing", "moved", "news", "ok", "quarantined", "reachable", "read", "rebuilt",
+    "repaired", "store", "suspect", "trimmed", "unchecked", "unreachable", "worker",
+)  # fmt: skip
+"""The kinds of event in a drill's log. A cue for any other would wait for ever."""
 
 
 def _moment(value: Any) -> Any:
@@ -41,6 +47,12 @@ def _template(name: str) -> str:
     if name not in templates():
         raise ValueError(f"there is no template {name!r}; there are {', '.join(templates())}")
     return name
+
+
+def _event(kind: str) -> str:
+    if kind.lower() not in EVENTS:
+        raise ValueError(f"there is no event {kind!r}; there are {', '.join(EVENTS)}")
+    return kind.lower()
 
 
 Moment = Annotated[float, BeforeValidator(_moment), Field(ge=0)]
@@ -117,7 +129,7 @@ class Objectives(Section):
 class Cue(Section):
     """An event in the archive's log, which any operator can read."""
 
-    event: Annotated[str, AfterValidator(str.lower)] | None = None
+    event: Annotated[str, AfterValidator(_event)] | None = None
     store: Name | None = None
     says: str = ""
 

@@ -37,6 +37,12 @@ SAMPLES = 120
 logging.getLogger("archops.worker").addHandler(logging.NullHandler())  # its news is in the events too
 
 
+class NoRoom(Refused):
+    def __init__(self, collection: str, reason: str | None) -> None:
+        super().__init__(f"archive.collections.{collection}: the scenario's stores cannot hold it: {reason}.")
+        self.where = ("archive", "collections", collection)
+
+
 class Drill:
     """Time passes only in `advance`. One thread at a time may use it."""
 
@@ -134,9 +140,7 @@ class Drill:
                 world.engine, replace(request, params={**request.params, "level": holding.level})
             )
             if len(world.truth.accepted[name]) < holding.files:
-                raise Refused(
-                    f"archive.collections.{name}: the scenario's stores cannot hold it: {result.problems[0].reason}."
-                )
+                raise NoRoom(name, result.problems[0].reason)
         for store in world.stores.values():
             store.instant, store.medium.read_cost = False, 0
         await world.engine.probe_all()

@@ -4,12 +4,12 @@ import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from archops.config import files
+from archops.config import document, files
 from archops.config.drill import recording
 from archops.config.drill.recording import Recording
 from archops.config.drill.scenario import Scenario
 from archops.core.errors import Refused
-from archops.sim.drill.drill import Drill
+from archops.sim.drill.drill import Drill, NoRoom
 from archops.sim.drill.operators import Operator, Reference
 from archops.sim.drill.outcome import Outcome
 
@@ -35,7 +35,10 @@ class Play:
     def begin(self) -> tuple[Drill, Operator]:
         orders = [(given.at, given.do) for given in self.replay.orders] if self.replay else []
         operator = Reference(self.scenario.reference) if self.by_reference else Operator(orders)
-        return Drill(self.name, self.scenario, self.seed), operator
+        try:
+            return Drill(self.name, self.scenario, self.seed), operator
+        except NoRoom as error:
+            raise Refused(f"{self.name}, line {document.line_of(self.text, error.where)}: {error}") from None
 
     def record(self, path: Path, drill: Drill, outcome: Outcome | None) -> None:
         end, trace = (outcome.seconds, outcome.trace) if outcome else (None, None)

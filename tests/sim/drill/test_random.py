@@ -4,6 +4,7 @@ import math
 
 import pytest
 
+from archops.config.drill.scenario import EVENTS
 from tests.sim.drill.playing import SOAK, random_drill, run
 
 _SEEDS = [pytest.param(n, marks=[pytest.mark.slow] * (n >= 2)) for n in range(1000 if SOAK else 48)]
@@ -15,6 +16,7 @@ def test_no_last_good_copy_is_removed_and_no_wrong_bytes_are_returned(seed):
     outcome, world = run(text, *orders, seed=seed)
     assert outcome.violations == []
     assert [event.message for event in world.log if "internal error" in event.message] == []
+    assert {event.kind for event in world.log} <= set(EVENTS)
 
 
 _PAIR = """
