@@ -37,6 +37,11 @@ _INSTANT = {
     "ONEZONE_IA",
     "INTELLIGENT_TIERING",
     "GLACIER_IR",
+    "EXPRESS_ONEZONE",
+    "OUTPOSTS",
+    "SNOW",
+    "FSX_ONTAP",
+    "FSX_OPENZFS",
 }
 """The classes whose new objects can be read at once. Any other is taken for a cold one."""
 _HEADS_A_PAGE = 40
