@@ -3,6 +3,7 @@
 import os
 import subprocess
 
+import asyncssh
 import pytest
 
 from archops.storage import Content, NotFound, Unreachable
@@ -53,6 +54,33 @@ async def test_the_users_ssh_configuration_is_followed_but_cannot_turn_off_host_
         (tmp_path / ".ssh/config").write_text(f"{host} {lax}\n")
         with pytest.raises(Unreachable, match="host key"):
             await works(location, {})
+
+
+async def test_a_password_comes_from_a_variable_and_a_wrong_one_is_not_repeated(tmp_path, monkeypatch):
+    """Against asyncssh's server, since OpenSSH takes passwords only for accounts of the system."""
+
+    class Login(asyncssh.SSHServer):
+        def password_auth_supported(self):
+            return True
+
+        def validate_password(self, username, password):
+            return (username, password) == ("keeper", "the-right-secret")
+
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.delenv("SSH_AUTH_SOCK", raising=False)
+    key = asyncssh.generate_private_key("ssh-ed25519")
+    async with asyncssh.listen(
+        "127.0.0.1", 0, server_factory=Login, server_host_keys=[key], sftp_factory=True
+    ) as server:
+        (tmp_path / "hosts").write_bytes(b"[127.0.0.1]:%d " % server.get_port() + key.export_public_key())
+        location = f"sftp://keeper@127.0.0.1:{server.get_port()}{tmp_path}"
+        settings = {"known_hosts": str(tmp_path / "hosts"), "password_env": "SFTP_PASSWORD"}
+        monkeypatch.setenv("SFTP_PASSWORD", "a-wrong-secret")
+        with pytest.raises(Unreachable, match="refused the login") as refusal:
+            await works(location, settings)
+        assert "secret" not in str(refusal.value)
+        monkeypatch.setenv("SFTP_PASSWORD", "the-right-secret")
+        assert await works(location, settings)
 
 
 async def test_a_key_comes_from_the_agent(sshd, tmp_path, monkeypatch):

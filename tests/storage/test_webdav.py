@@ -2,12 +2,14 @@
 
 import http.client
 import json
+import ssl
 import threading
 from contextlib import closing, contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import httpx
 import pytest
+import trustme
 
 from archops.storage import Content, Full, Info, NotFound, StoreError, Unreachable
 from tests.places import LARGE, aclosing_store, copies_in, opened, reasons, stocked
@@ -18,7 +20,7 @@ BASIC = "Basic a2VlcGVyOmR1bW15LXNlY3JldC0wMTIzNDU2Nzg5"
 
 
 @contextmanager
-def door(dav, answer=lambda request: None):
+def door(dav, answer=lambda request: None, tls=None):
     """Passes a request on to WsgiDAV, unless `answer` gives a status, headers and a body for it."""
 
     class Handler(BaseHTTPRequestHandler):
@@ -47,7 +49,9 @@ def door(dav, answer=lambda request: None):
             pass
 
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.seen, server.url = [], f"http://127.0.0.1:{server.server_port}"
+        server.seen, server.url = [], f"{'https' if tls else 'http'}://127.0.0.1:{server.server_port}"
+        if tls:
+            server.socket = tls.wrap_socket(server.socket, server_side=True)
         threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
         try:
             yield server
@@ -125,6 +129,24 @@ async def test_a_certificate_is_verified(tmp_path):
         async with aclosing_store(opened(*(place := server.place()), ca_file=str(server.ca))) as store:
             await store.save(b"file", Content.of(b"bytes"))
     assert server.held(place[0]) == {"file": b"bytes"}
+
+
+async def test_a_door_that_asks_for_a_client_certificate_gets_it(dav, tmp_path):
+    authority, tls = trustme.CA(), ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    authority.issue_cert("127.0.0.1").configure_cert(tls)
+    authority.configure_trust(tls)
+    tls.verify_mode = ssl.CERT_REQUIRED
+    authority.cert_pem.write_to_path(ca := str(tmp_path / "ca.pem"))
+    authority.issue_cert("keeper").private_key_and_cert_chain_pem.write_to_path(
+        own := str(tmp_path / "own.pem")
+    )
+    with door(dav, tls=tls) as front:
+        async with aclosing_store(opened(*through(front, place := dav.place(), ca_file=ca))) as store:
+            with pytest.raises(Unreachable):
+                await store.exists(b"file")
+        async with aclosing_store(opened(*through(front, place, ca_file=ca, cert_file=own))) as store:
+            await store.save(b"file", Content.of(b"bytes"))
+    assert dav.held(place[0]) == {"file": b"bytes"}
 
 
 async def test_a_redirect_from_https_to_http_is_followed_only_if_that_is_allowed():
