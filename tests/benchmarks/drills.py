@@ -32,7 +32,9 @@ def drills(work):
     command = [ARCHOPS, "drill", "run", str(work / "large.yaml"), "--seed", "1"]
     with Terminal(command, 160, 48, XDG_STATE_HOME=str(work)) as terminal:
         terminal.expect("at most")
-        terminal.type("q", "‖ 10d/s")
+        terminal.type("q")
+        while "at most" in terminal.text:  # the briefing takes every key until it has closed
+            assert terminal.read(90)
         start, delays = time.perf_counter(), []
         terminal.type("P")
         while _day(terminal) < _DAYS:
