@@ -52,6 +52,7 @@ async def test_a_restored_backup_keeps_the_events_and_catches_up_from_the_manife
     assert (await world.archive.audit()).ok == len(before["copies"])
 
 
+@pytest.mark.slow
 async def test_a_store_that_was_retired_and_wiped_is_no_gap(world):
     await world.stock()
     await world.add("three")
