@@ -21,9 +21,10 @@ MAX_ARRIVALS = 10_000
 """Of one kind of request, or of one recurring entry, in a whole drill."""
 SANDBOX = "sandbox"
 EVENTS = (
-    "added", "checked", "collection", "copied", "corrupt", "damage", "digest", "entered", "failed", "flaky", "job",
-    "level", "lost", "manifests", "missing", "moved", "news", "ok", "quarantined", "reachable", "read", "rebuilt",
-    "repaired", "store", "suspect", "trimmed", "unchecked", "unreachable", "worker",
+    "added", "below_level", "blocked", "checked", "collection", "copied", "corrupt", "damage", "digest", "entered",
+    "failed", "flaky", "job", "level", "lost", "manifests", "missing", "moved", "news", "ok", "quarantined",
+    "reachable", "read", "rebuilt", "repaired", "skipped", "store", "suspect", "trimmed", "unchecked", "unknown",
+    "unreachable", "worker",
 )  # fmt: skip
 """The kinds of event in a drill's log. A cue for any other would wait for ever."""
 
