@@ -2,6 +2,7 @@ import errno
 import os
 import shutil
 import sys
+from functools import partial
 
 import pytest
 
@@ -57,14 +58,15 @@ async def test_an_unreadable_chunk_counts_against_every_file_that_uses_it_and_is
     world, pool, monkeypatch
 ):
     await world.stock(TWINS, ["pool", "two"])
-    scratched, read = chunks_of(pool, "c/a")[0].stat().st_ino, os.read
+    scratched = chunks_of(pool, "c/a")[0].stat().st_ino
 
-    def failing_read(fd, count):
+    def failing(read, fd, *more):
         if os.fstat(fd).st_ino == scratched:
             raise OSError(errno.EIO, "")
-        return read(fd, count)
+        return read(fd, *more)
 
-    monkeypatch.setattr(os, "read", failing_read)
+    for name in ("read", "preadv"):  # through the cache, and past it
+        monkeypatch.setattr(os, name, partial(failing, getattr(os, name)))
     for at_risk in (0, 3):
         world.clock.advance(1)
         await world.run(audit.request(world.engine, Selection(None, "c", ("a",))))
