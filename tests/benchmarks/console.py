@@ -10,7 +10,7 @@ from tests.benchmarks.timing import ARCHOPS, judge, sh
 from tests.processes import wait_for_workers
 from tests.terminal import Terminal
 
-_KEYS = [*"2jk3jjkG", "j", "\r", "q", *"g/", *"scan-09", "\r", "\x1b[6~", *"b\r456jv?q1"]
+_KEYS = [*"2jk3jjkG", "j", "\r", "q", *"g/", *"scan-009", "\r", "\x1b[6~", *"b\r456jv?q1"]
 
 
 def _listen(terminal, seconds):
