@@ -22,7 +22,7 @@ from archops.storage.contract import Content, Key, Spec, Store
 from archops.storage.errors import NotFound, StoreError, Unreachable
 from archops.storage.layout import CHUNKED, MARKER, Marker, partial_key
 from archops.storage.local.media import on_one_spindle
-from archops.storage.local.mounts import overlap, whereabouts
+from archops.storage.local.mounts import overlap, store_around, whereabouts
 from archops.storage.names import printable
 from archops.storage.options import without_secrets
 from archops.storage.registry import type_of
@@ -121,9 +121,8 @@ def _prepare_directory(engine: Engine, location: str) -> None:
     root = Path(os.path.realpath(location))
     if root == Path(os.path.realpath(engine.directory)):
         raise Refused(f"{location} is the archive's own directory. Give the store a directory of its own.")
-    for above in root.parents:
-        if os.path.lexists(above / MARKER.decode()):
-            raise Refused(f"{location} lies inside the store at {above}, and a copy is never its own backup.")
+    if above := store_around(root):
+        raise Refused(f"{location} lies inside the store at {above}, and a copy is never its own backup.")
     if not root.is_dir():
         try:
             root.mkdir()  # only the last part: a missing parent is more often an unmounted volume

@@ -151,14 +151,11 @@ def _play(
 def _may_record(path: Path | None) -> None:
     """Only another recording, or an empty file, is replaced; and nothing in a store."""
     from archops.config.drill.recording import HEAD
-    from archops.storage.layout import MARKER
+    from archops.storage.local.mounts import store_around
 
     if path is None:
         return
-    if any(
-        os.path.lexists(folder / MARKER.decode())
-        for folder in Path(os.path.realpath(path.parent), "_").parents
-    ):
+    if store_around(Path(os.path.realpath(path.parent), "_")):
         raise Refused(f"{path} lies in a store, which a drill leaves alone. Name another file.")
     if os.path.lexists(path):
         start = None

@@ -5,6 +5,8 @@ import re
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
+from archops.storage.layout import MARKER
+
 NETWORK = frozenset({"nfs", "nfs4", "cifs", "smb3", "smbfs", "9p", "afs", "ceph", "lustre", "fuse.sshfs"})
 _SYNCFS = frozenset({"ext3", "ext4", "xfs", "btrfs", "f2fs", "tmpfs"})
 
@@ -55,3 +57,8 @@ def overlap(one: str | Path, other: str | Path) -> bool:
 
 def _unescape(field: bytes) -> PurePosixPath:
     return PurePosixPath(os.fsdecode(re.sub(rb"\\([0-7]{3})", lambda m: bytes([int(m[1], 8)]), field)))
+
+
+def store_around(path: Path) -> Path | None:
+    """The nearest directory above `path` that has a store's marker. `path` must have no link on its way."""
+    return next((above for above in path.parents if os.path.lexists(above / MARKER.decode())), None)
